@@ -39,7 +39,7 @@ def simulated_t(n: int, p: int, q: int = 5, seed: int = 0) -> np.ndarray:
 
 def resampled_counts(values: np.ndarray, count: int) -> np.ndarray:
     """How often each row occurs in each of the first replicates of jaxfa's bootstrap."""
-    from jaxfa.core._batch.packing import Dataset
+    from jaxfa.core._batch.dataset import Dataset
     from jaxfa.inference._resampling import resampled
 
     ones = np.ones(len(values))

@@ -7,6 +7,7 @@ import jaxfa
 from bench import data
 from bench.measure import Work
 from jaxfa.core._batch import packing
+from jaxfa.core._batch.dataset import Dataset
 from jaxfa.core._batch.lanes import Lanes, Layout, advance_lanes
 from jaxfa.core._problem import Params, Settings
 from jaxfa.core._starts import Kind, n_draws
@@ -60,15 +61,15 @@ def rotated_errors(complete: int) -> Work:
 
 
 def wide() -> Work:
-    """With a tenth of scikit-learn's tolerance, to end at least as high."""
+    """With scikit-learn's tolerance."""
     values = data.nci60()
-    return lambda: [jaxfa.fit(values, 5, n_starts=1, tol=1e-3 / len(values)).loglik]
+    return lambda: [jaxfa.fit(values, 5, n_starts=1, tol=1e-2 / len(values)).loglik]
 
 
 def t_steps(n: int, count: int) -> Work:
     """This many steps of the compiled loop, on data that it already holds."""
     ones = np.ones(n)
-    dataset = packing.Dataset(data.simulated_t(n, 50), ones[:, None], ones)
+    dataset = Dataset(data.simulated_t(n, 50), ones[:, None], ones)
     with jax.enable_x64(True):
         stack = jax.device_put(packing.pack([dataset], 1, 1e-6, compress=False))
     loadings = np.random.default_rng(0).normal(size=(1, 50, 5)) / 3

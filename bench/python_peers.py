@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from bench import data, papers
 from bench.measure import Work
@@ -47,8 +48,10 @@ def statsmodels_bfi() -> Work:
 
 
 def sklearn_wide() -> Work:
+    """On one BLAS thread: a second does not help so thin an SVD, and at times halves its speed."""
     from sklearn.decomposition import FactorAnalysis
 
+    threadpool_limits(1)
     values = data.nci60()
     return lambda: [FactorAnalysis(5, svd_method="lapack").fit(values).loglike_[-1]]
 

@@ -15,12 +15,19 @@ from jaxfa.analysis._progress import progress_bar
 from jaxfa.analysis._state import State
 from jaxfa.analysis._uncertainty import held_status, unidentified_by_count
 from jaxfa.analysis._warnings import InformationWarning, warn
+from jaxfa.core._batch.dataset import Dataset
 from jaxfa.core._batch.driver import Found
-from jaxfa.core._batch.packing import Dataset, stack_size
+from jaxfa.core._batch.packing import packed_rows, stack_size
+from jaxfa.core._pytree import stacked
+from jaxfa.families import Normal
 from jaxfa.inference import _resampling as resampling
+from jaxfa.inference._alignment import aligned_estimates
 
 # Statistics this close are equal: both models ended at the same maximum.
 _TIE = 1e-4
+# A replicate that is this far below its maximum log-likelihood is within about a hundredth of a
+# standard error of it. Small samples have flat ridges, so they count as this many rows.
+_NEGLIGIBLE, _LEAST_ROWS = 1e-4, 10_000
 # Simulating a data set and fitting it holds about this many copies.
 _COPIES = 4
 
@@ -42,8 +49,11 @@ def _replicates(state: State, resample: str, count: int, seed: int) -> Iterator[
     n, p = data.values.shape
     if resample == "rows":
         source.rows("a bootstrap of the rows")
-        draws = resampling.resampled(data, rng)
-    elif source.matrix_n_obs is not None:
+        # Each replicate holds only its weights until it is packed.
+        packed = packed_rows(data, isinstance(state.family, Normal))
+        size = min(stack_size(n, 1), stack_size(packed, p))
+        return resampling.in_batches(islice(resampling.resampled(data, rng), count), size)
+    if source.matrix_n_obs is not None:
         draws = resampling.simulated_covariances(data, model, rng)
     elif (data.weights % 1).any():
         raise ValueError("Simulating the data needs weights that are whole numbers of rows.")
@@ -72,7 +82,8 @@ def bootstrap_uncertainty(state: State, keywords: BootstrapOptions) -> Uncertain
     count = whole_number("n_boot", keywords.get("n_boot", 500), 2)
     resample = keywords.get("resample", "parametric" if state.source.matrix_n_obs else "rows")
     n_starts = whole_number("n_starts", keywords.get("n_starts", 1), 1)
-    options = replace(state.options, n_starts=n_starts, method="auto")
+    tol = max(state.options.tol, _NEGLIGIBLE / max(state.source.n_obs, _LEAST_ROWS))
+    options = replace(state.options, n_starts=n_starts, method="auto", tol=tol)
     check_memory(3 * count * state.n_estimates, f"{count} replicates", "Lower n_boot.")
     draws, logliks = [], []
     with progress_bar(count, "replicates", keywords.get("progress")) as bar:
@@ -90,8 +101,9 @@ def bootstrap_uncertainty(state: State, keywords: BootstrapOptions) -> Uncertain
             models = [
                 f.model for f, data in pairs if _sound(f) and resampling.identifies_means(data)
             ]
-            aligned = resampling.aligned_estimates(models, state.found.model, state.view)
-            draws += [flatten(values) for values in aligned if values is not None]
+            if models:
+                aligned, sound = aligned_estimates(stacked(models), state.found.model, state.view)
+                draws.extend(flatten(aligned)[sound])
             bar.update(len(batch))
 
     doubts, replicates = _failures(count - len(draws), count), np.array(draws)

@@ -26,6 +26,8 @@ CLEARLY_INDEPENDENT = 1e-5
 SUBSET_ROWS = 2000
 # With fewer rows than this, two columns are too often proportional by chance.
 MIN_DUPLICATE_ROWS = 6
+# So few rows already tell most columns apart.
+GLANCE_ROWS = 12
 # Unrelated columns practically never agree on this many random projections.
 N_PROBES = 4
 
@@ -41,6 +43,37 @@ class _Scaling:
     centre: np.ndarray
     spread: np.ndarray
     tolerance: np.ndarray
+
+
+@dataclass(frozen=True)
+class _Fingerprints:
+    """Random projections of the columns, on which duplicates agree up to their signs.
+
+    Attributes:
+        order: The columns of which the rows say enough, sorted by their first projection.
+        reach: For each in that order, how far a duplicate's projections can be from its own.
+        starts, stops: The places in that order that are within its reach on the first projection.
+    """
+
+    scaling: _Scaling
+    projections: np.ndarray
+    order: np.ndarray
+    reach: np.ndarray
+    starts: np.ndarray
+    stops: np.ndarray
+
+    @property
+    def crowded(self) -> np.ndarray:
+        """The places that reach another."""
+        return np.flatnonzero(self.stops - self.starts > 1)
+
+    def isolated(self) -> np.ndarray:
+        """The columns that neither reach another nor are reached."""
+        opened, closed = (
+            np.bincount(ends[self.crowded], minlength=len(self.order) + 1)
+            for ends in (self.starts, self.stops)
+        )
+        return self.order[np.cumsum(opened - closed)[:-1] == 0]
 
 
 def enough_rows(n_rows: int, n_columns: int) -> bool:
@@ -98,9 +131,23 @@ def dependent_sets(columns: Columns, complete: np.ndarray, used: np.ndarray) -> 
 def duplicate_sets(columns: Columns, used: np.ndarray) -> list[list[int]]:
     """Sets of columns that are equal up to scale and shift, with the same values missing.
 
-    Sorting random projections of the columns finds them without comparing every pair.
+    Sorting random projections of the columns finds them without comparing every pair. A few rows
+    clear most columns, and all of them judge the rest.
     """
-    block = _gather(columns, _subset(used, 0))
+    rows = _subset(used, 0)
+    glance = _fingerprints(columns, rows[:: max(1, len(rows) // GLANCE_ROWS)])
+    suspects = np.setdiff1d(np.arange(len(columns)), glance.isolated(), assume_unique=True)
+    if len(suspects) < 2:
+        return []
+    chosen = (
+        columns[suspects] if isinstance(columns, np.ndarray) else [columns[s] for s in suspects]
+    )
+    sets = _confirmed_duplicates(chosen, _fingerprints(chosen, rows), used)
+    return sorted(sorted(suspects[members].tolist()) for members in sets)
+
+
+def _fingerprints(columns: Columns, rows: np.ndarray) -> _Fingerprints:
+    block = _gather(columns, rows)
     scaling = _scaling(block, columns)
     observed = ~np.isnan(block)
     block -= scaling.centre[:, None]
@@ -113,17 +160,20 @@ def duplicate_sets(columns: Columns, used: np.ndarray) -> list[list[int]]:
 
     usable = np.flatnonzero((observed.sum(axis=1) >= MIN_DUPLICATE_ROWS) & block.any(axis=1))
     order = usable[np.argsort(np.abs(projections[usable, 0]))]
-    keys = np.abs(projections[order])
-    reach = 2 * WORST_ROW * scaling.tolerance[order]
-    starts = np.searchsorted(keys[:, 0], keys[:, 0] - reach)
-    stops = np.searchsorted(keys[:, 0], keys[:, 0] + reach, side="right")
+    keys, reach = np.abs(projections[order, 0]), 2 * WORST_ROW * scaling.tolerance[order]
+    starts = np.searchsorted(keys, keys - reach)
+    stops = np.searchsorted(keys, keys + reach, side="right")
+    return _Fingerprints(scaling, projections, order, reach, starts, stops)
 
-    sets: list[list[int]] = []
-    taken = np.zeros(len(columns), dtype=bool)
+
+def _confirmed_duplicates(
+    columns: Columns, prints: _Fingerprints, used: np.ndarray
+) -> Iterator[list[int]]:
+    order, reach, projections = prints.order, prints.reach, prints.projections
+    keys, taken = np.abs(projections[order]), np.zeros(len(columns), dtype=bool)
     # The coarsest column of a set reaches furthest, so it is the one to collect the others.
-    crowded = np.flatnonzero(stops - starts > 1)
-    for at in crowded[np.argsort(-reach[crowded], kind="stable")]:
-        first, near = order[at], slice(starts[at], stops[at])
+    for at in prints.crowded[np.argsort(-reach[prints.crowded], kind="stable")]:
+        first, near = order[at], slice(prints.starts[at], prints.stops[at])
         if taken[first]:
             continue
         taken[first] = True
@@ -131,12 +181,11 @@ def duplicate_sets(columns: Columns, used: np.ndarray) -> list[list[int]]:
         close = order[near][(np.abs(keys[near] - keys[at]) <= reach[at]).all(axis=1)]
         for other in close[~taken[close]]:
             coefficients = np.array([0.0, 1.0, -np.sign(projections[first] @ projections[other])])
-            if not (_broken(columns, [first, other], coefficients, scaling) & used).any():
+            if not (_broken(columns, [first, other], coefficients, prints.scaling) & used).any():
                 taken[other] = True
                 members.append(int(other))
         if len(members) > 1:
-            sets.append(sorted(members))
-    return sorted(sets)
+            yield members
 
 
 def _subset(eligible: np.ndarray, n_columns: int) -> np.ndarray:

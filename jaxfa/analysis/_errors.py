@@ -20,7 +20,9 @@ _FIELDS = list(Estimates.__annotations__)
 
 
 def flatten(values: Estimates) -> np.ndarray:
-    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(values)])
+    """One vector, or for a batch of estimates one row each."""
+    shape = (*values.uniquenesses.shape[:-1], -1)
+    return np.concatenate([np.reshape(leaf, shape) for leaf in jax.tree.leaves(values)], axis=-1)
 
 
 def unflatten(vector: Any, like: Estimates) -> Estimates:

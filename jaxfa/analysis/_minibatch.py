@@ -15,7 +15,7 @@ from jaxfa.analysis._result import FactorFit
 from jaxfa.analysis._sample import read_new_sample, read_sample
 from jaxfa.analysis._source import Source, design_of, own_copy
 from jaxfa.analysis._state import State
-from jaxfa.core._batch.packing import Dataset
+from jaxfa.core._batch.dataset import Dataset
 from jaxfa.core._canonical import canonical
 from jaxfa.core._compile import program
 from jaxfa.core._model import FactorModel

@@ -12,7 +12,8 @@ from jaxfa.analysis._sample import Sample, read_new_sample
 from jaxfa.analysis._source import design_of
 from jaxfa.analysis._state import State
 from jaxfa.analysis._warnings import DataWarning, IdentificationWarning, counted, warn
-from jaxfa.core._batch.packing import Dataset, single_problem
+from jaxfa.core._batch.dataset import Dataset
+from jaxfa.core._batch.packing import single_problem
 from jaxfa.inference import _rowwise as rowwise
 
 

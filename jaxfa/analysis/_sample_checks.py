@@ -58,8 +58,9 @@ def _scan(values: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, np.ndarray,
     complete = used.copy()
     for rows in row_blocks(values):
         chosen = used[rows]
-        # Contiguous columns make the reductions several times faster when there are few.
-        block = np.ascontiguousarray((values[rows] if chosen.all() else values[rows][chosen]).T)
+        block = (values[rows] if chosen.all() else values[rows][chosen]).T
+        # The reductions are several times faster when the longer axis is the contiguous one.
+        block = np.asarray(block, order="C" if len(block) < block.shape[1] else "F")
         missing = np.isnan(block)
         counts += block.shape[1]
         if missing.any():

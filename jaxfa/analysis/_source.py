@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxfa.analysis._sample import Sample
 from jaxfa.analysis._table import Table
-from jaxfa.core._batch.packing import Dataset, covariance_rows
+from jaxfa.core._batch.dataset import Dataset, covariance_rows
 from jaxfa.core._units import Units
 
 

@@ -10,8 +10,8 @@ from jaxfa.analysis._doubts import Doubt, is_degenerate
 from jaxfa.analysis._errors import Uncertainty, distinct_parameters, flatten, parameter_labels
 from jaxfa.analysis._state import State
 from jaxfa.analysis._warnings import InformationWarning, listed
+from jaxfa.core._batch.dataset import gram_root
 from jaxfa.core._batch.driver import Found
-from jaxfa.core._batch.packing import gram_root
 from jaxfa.families import Normal
 from jaxfa.inference import _information as information
 
@@ -127,7 +127,9 @@ def analytic_uncertainty(state: State, kind: str) -> Uncertainty:
         state.source.rows("sandwich errors")
         problem = state.problem(by_row=True)
         filling = information.gradient_covariance(state.standard_model, problem, state.settings)
-        root = root @ gram_root(inverse.root.T @ np.asarray(filling) @ inverse.root).T
+        # The filling is singular along the rotations. Turned to the Hessian's eigenvectors it
+        # would have rows of pure rounding, which a factorisation mistakes for signal.
+        root = root @ (gram_root(filling) @ inverse.root).T
     doubts = doubts_about_errors(state) + _singular(state, status, inverse.saddle)
     return Uncertainty(kind, root, status, tuple(doubts))
 

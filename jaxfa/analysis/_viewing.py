@@ -10,9 +10,10 @@ from jax import Array
 from jaxfa.analysis._memory import check_memory
 from jaxfa.analysis._options import number_between, one_of, whole_number
 from jaxfa.analysis._warnings import ConvergenceWarning, IdentificationWarning, listed, warn
+from jaxfa.core._canonical import standard_loadings
 from jaxfa.core._compile import program
 from jaxfa.core._model import FactorModel
-from jaxfa.inference._estimates import View, standard_loadings
+from jaxfa.inference._estimates import View
 from jaxfa.rotation._rotate import Minimum, find, follow
 from jaxfa.rotation._rules import METHODS, Rule, make_rule
 

@@ -13,10 +13,8 @@ from jaxfa.bayes._targets import Draw, Target
 from jaxfa.core._canonical import canonical_rotation
 from jaxfa.core._compile import program
 from jaxfa.core._model import FactorModel
-from jaxfa.core._pytree import take
 from jaxfa.families import Normal, SkewNormal
-from jaxfa.inference._estimates import estimates
-from jaxfa.inference._resampling import aligned_estimates
+from jaxfa.inference._alignment import aligned_estimates
 from jaxfa.rotation._alignment import procrustes
 
 # Aligning to the mean and averaging again stops when standardised loadings move less than this,
@@ -29,7 +27,7 @@ def flattened(draws: Draw) -> Draw:
     return {name: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]) for name, x in draws.items()}
 
 
-def column_spread(draws: Draw) -> np.ndarray:
+def spread_of_draws(draws: Draw) -> np.ndarray:
     """The root of the scale matrix' diagonal, from draws on uncorrelated factors."""
     if "error_covariance" in draws:
         return np.sqrt(np.diagonal(draws["error_covariance"], axis1=-2, axis2=-1))
@@ -38,7 +36,7 @@ def column_spread(draws: Draw) -> np.ndarray:
 
 def _typical(standard: np.ndarray, draws: Draw) -> FactorModel:
     """The posterior mean, in standard units."""
-    psi = (draws["uniquenesses"] / column_spread(draws) ** 2).mean((0, 1))
+    psi = (draws["uniquenesses"] / spread_of_draws(draws) ** 2).mean((0, 1))
     return FactorModel(np.zeros_like(psi), standard.mean((0, 1)), psi)
 
 
@@ -66,7 +64,7 @@ def aligned(target: Target, raw: Draw) -> Draw:
     if not target.n_factors:
         return draws
 
-    standard = draws["loadings"] / column_spread(draws)[..., None]
+    standard = draws["loadings"] / spread_of_draws(draws)[..., None]
     reference = standard[0, -1]
     for _ in range(_MOST_ROUNDS):
         rotations = procrustes(standard, reference)
@@ -92,31 +90,26 @@ def rotated(
 ) -> Draw:
     """What a rotation changes in aligned draws. Each goes to the minimum nearest their mean's."""
     shape = draws["loadings"].shape[:2]
-    typical = _typical(draws["loadings"] / column_spread(draws)[..., None], draws)
+    typical = _typical(draws["loadings"] / spread_of_draws(draws)[..., None], draws)
     view = rotated_view(typical, columns, method, choices, n_starts, options)
     if view.rule is None:
         return {}
 
-    def model_of(draw: Draw) -> FactorModel:
-        family = SkewNormal(draw["skewness"]) if "skewness" in draw else Normal()
-        return FactorModel(typical.mean, draw["loadings"], draw["uniquenesses"], family)
-
     flat = flattened(draws)
-    models = [model_of(take(flat, index)) for index in range(shape[0] * shape[1])]
-    found = aligned_estimates(models, typical, view)
-    if failures := sum(one is None for one in found):
+    family = SkewNormal(flat["skewness"]) if "skewness" in flat else Normal()
+    psi = flat["uniquenesses"]
+    models = FactorModel(np.zeros_like(psi), flat["loadings"], psi, family)
+    shown, sound = aligned_estimates(models, typical, view)
+    if failures := int((~sound).sum()):
         warn(
             f"The {view.rule.name} rotation found no minimum for {counted(failures, 'draw')} of "
-            f"{len(found)}, where the rotation of the posterior mean is used instead.",
+            f"{len(sound)}, where the rotation of the posterior mean is used instead.",
             ConvergenceWarning,
         )
-    shown = [one or estimates(m, view, view.matrix) for one, m in zip(found, models, strict=True)]
-    changed = {"loadings": [one.loadings for one in shown]}
+    changed = {"loadings": shown.loadings, **shown.family_params}
     if view.oblique:
-        changed["factor_corr"] = [one.factor_corr for one in shown]
-    if "skewness" in draws:
-        changed["skewness"] = [one.family_params["skewness"] for one in shown]
-    return {name: np.reshape(values, shape + values[0].shape) for name, values in changed.items()}
+        changed["factor_corr"] = shown.factor_corr
+    return {name: values.reshape(shape + values.shape[1:]) for name, values in changed.items()}
 
 
 def in_standard_units(draws: Draw, spread: np.ndarray) -> Draw:

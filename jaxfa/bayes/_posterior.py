@@ -15,7 +15,7 @@ from jaxfa.analysis._sample import Sample
 from jaxfa.analysis._source import frozen_copy
 from jaxfa.analysis._table import read_matching
 from jaxfa.analysis._warnings import counted, listed
-from jaxfa.bayes._alignment import column_spread, flattened, in_standard_units, rotated
+from jaxfa.bayes._alignment import flattened, in_standard_units, rotated, spread_of_draws
 from jaxfa.bayes._arviz import inference_data
 from jaxfa.bayes._diagnostics import scalar_draws, summary_table
 from jaxfa.bayes._evidence.estimate import Evidence
@@ -105,7 +105,7 @@ class Posterior:
         """Read-only arrays (chains, draws, ...) by name, with the factors aligned throughout."""
         draws = self._aligned | self._rotated
         if self._standardized:
-            draws = in_standard_units(draws, column_spread(self._with_loadings))
+            draws = in_standard_units(draws, spread_of_draws(self._with_loadings))
         views = {name: values.view() for name, values in draws.items()}
         for view in views.values():
             view.flags.writeable = False

@@ -21,6 +21,7 @@ from jaxfa.bayes._rows import log_posterior, outlier_summaries
 from jaxfa.bayes._starts import starting_points
 from jaxfa.bayes._svi import run_svi
 from jaxfa.bayes._targets import Draw, OutlierTarget, Target
+from jaxfa.core._batch.threads import one_blas_thread
 from jaxfa.core._compile import on_host
 from jaxfa.core._pytree import take
 
@@ -125,6 +126,7 @@ def _read_method(method: str | None, family: str) -> str:
     return method
 
 
+@one_blas_thread()
 def sample(
     data: Any,
     n_factors: int,

@@ -1,5 +1,6 @@
 """Repeat the step on one start until it is near a maximum."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -10,11 +11,12 @@ from jax import Array
 from jaxfa.core._anderson import History, empty_history, extrapolate
 from jaxfa.core._density import objective as objective_at
 from jaxfa.core._expectation import Latent
+from jaxfa.core._gram_step import centred_root, gram_profile
 from jaxfa.core._problem import Params, Problem, Settings
 from jaxfa.core._profile import fit_scatter
 from jaxfa.core._pytree import choose, pytree
 from jaxfa.core._scatter_step import INNER_SHARE, centred_scatter
-from jaxfa.core._step import step, uses_scatter
+from jaxfa.core._step import Step, step, uses_gram, uses_scatter
 from jaxfa.families import Family, Normal
 from jaxfa.families._base import LOG_2PI
 from jaxfa.families._skew import Skewed
@@ -23,6 +25,8 @@ from jaxfa.families._skew import Skewed
 TRACE_LENGTH = 1024
 # The slowest rate of convergence that is allowed for when the remaining gain is projected.
 _SLOWEST_RATE = 0.9999
+# Objectives within this many tolerances are equal: convergence is only an estimate of the gap.
+TIE = 10
 # More than any spike can add to the log-likelihood of a row.
 _SPIKE = 1e5
 # A start that is on a spike gets no more steps than this.
@@ -83,7 +87,7 @@ class _State:
 
 def merit(progress: Any, tol: Any) -> Any:
     """What ranks starts: a proper maximum beats a spike, and convergence breaks a tie."""
-    return progress.objective + 10 * tol * progress.converged - _SPIKE * progress.collapsed
+    return progress.objective + TIE * tol * progress.converged - _SPIKE * progress.collapsed
 
 
 def no_progress(params: Params) -> Progress:
@@ -133,27 +137,65 @@ def _ascend_on_fixed_scatter(
     return Progress(params, objective, n_steps, converged, stalled, jnp.asarray(False), trace)
 
 
+def _ascend_on_fixed_rows(params: Params, problem: Problem, budget: Array, tol: Array) -> Progress:
+    """The same for wide data: only the uniquenesses are stepped, with the rest profiled out."""
+    rows, (p, width) = problem.rows, params.loadings.shape
+    coefficients, root = centred_root(params, rows.weights, rows)
+
+    def profile_step(trial: Params) -> tuple[Params, Step]:
+        profile = gram_profile(root, trial.uniquenesses, problem, width)
+        objective = -(profile.discrepancy + p * LOG_2PI) / 2
+        whole = replace(trial, coefficients=coefficients, loadings=profile.loadings)
+        moved = replace(trial, uniquenesses=profile.updated)
+        return whole, Step(objective, profile.shortfall, jnp.asarray(False), moved)
+
+    bare = replace(params, coefficients=coefficients[:0], loadings=params.loadings[:, :0])
+    return _repeat(profile_step, bare, no_progress(params), problem, (budget, tol), Settings())
+
+
 def ascend(
     params: Params, problem: Problem, budget: Array, tol: Array, settings: Settings
 ) -> Progress:
-    """Take up to `budget` steps. An extrapolation that does not gain is replaced by a plain step.
+    """Take up to `budget` steps."""
+    family = params.family
+    if isinstance(family, Normal) and problem.rows.complete:
+        if uses_scatter(family, len(problem.floor), settings):
+            return _ascend_on_fixed_scatter(params, problem, budget, tol)
+        if uses_gram(params, problem.rows, settings):
+            return _ascend_on_fixed_rows(params, problem, budget, tol)
+    # For a skew family these steps only lead up to the finish, which then moves the tails.
+    final = not (settings.method == "auto" and isinstance(family, Skewed))
+    if not final:
+        tails = {name for name, domain in family._domains.items() if domain.radial}
+        settings = replace(settings, fixed=settings.fixed | tails)
+
+    def one_step(trial: Params) -> tuple[Params, Step]:
+        return trial, step(trial, problem, settings, tol)
+
+    progress = _repeat(one_step, params, no_progress(params), problem, (budget, tol), settings)
+    return replace(progress, converged=progress.converged & final)
+
+
+def _repeat(
+    one_step: Callable[[Params], tuple[Params, Step]],
+    params: Params,
+    start: Progress,
+    problem: Problem,
+    limits: tuple[Array, Array],
+    settings: Settings,
+) -> Progress:
+    """An extrapolation that does not gain is replaced by a plain step.
+
+    `one_step` also returns the whole model that its objective belongs to.
 
     A small step is no proof of convergence. Both the gain still to come at the present rate
     (Aitken's projection) and the gain that the gradient promises must be below `tol`, on two
     steps running.
     """
-    family, auto = params.family, settings.method == "auto"
-    plain = isinstance(family, Normal) and problem.rows.complete
-    if plain and uses_scatter(family, len(problem.floor), settings):
-        return _ascend_on_fixed_scatter(params, problem, budget, tol)
-    # For a skew family these steps only lead up to the finish, which then moves the tails.
-    final = not (auto and isinstance(family, Skewed))
-    if not final:
-        tails = {name for name, domain in family._domains.items() if domain.radial}
-        settings = replace(settings, fixed=settings.fixed | tails)
+    budget, tol = limits
 
     def advance(state: _State) -> _State:
-        taken, before = step(state.trial, problem, settings, tol), state.progress
+        (model, taken), before = one_step(state.trial), state.progress
         gain, noise = taken.objective - before.objective, rounding(taken.objective, params)
         better = jnp.isfinite(taken.objective) & (gain >= -noise)
         rate = jnp.clip(gain / state.gain, 0, _SLOWEST_RATE)
@@ -164,12 +206,12 @@ def ascend(
         stuck = ~better & ~guessed
         settled = state.calm & (near | (stuck & (gain > -tol)))
         progress = replace(
-            before.after(better, state.trial, taken.objective, taken.collapsed),
-            converged=settled & final,
+            before.after(better, model, taken.objective, taken.collapsed),
+            converged=settled,
             stalled=stuck | settled,
         )
         history, trial = state.history, taken.params
-        if auto:
+        if settings.method == "auto":
             history, trial = extrapolate(history, state.trial, taken.params, problem, settings)
         # After a refusal the recorded steps are forgotten, and the last plain step is taken.
         history = replace(history, count=jnp.where(better, history.count, 0))
@@ -180,7 +222,6 @@ def ascend(
         )
         return _State(progress, history, *kept)
 
-    start = no_progress(params)
     history = empty_history(params, settings)
     state = _State(start, history, params, params, -start.objective, start.converged)
     return jax.lax.while_loop(lambda s: s.progress.running(budget), advance, state).progress

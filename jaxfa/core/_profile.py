@@ -76,12 +76,14 @@ def _observed_curvature(point: _Point, projector: Array, width: int) -> Array:
     pairs = point.kept[:width, None] & rest[None, :]
     gaps = jnp.where(pairs, values[None, :] - values[:width, None], -1)
     coupling = pairs * (values[None, :] - 1) * (values[None, :] + values[:width, None]) / gaps
-    products = (vectors[:, :width, None] * vectors[:, None, :]).reshape(len(values), -1)
+    products = (vectors.T[:width, None] * vectors.T[None]).reshape(-1, len(values))
     within = (vectors * (rest * values)[None]) @ vectors.T * projector
-    return within + (products * coupling.reshape(1, -1)) @ products.T
+    return within + (products * coupling.reshape(-1, 1)).T @ products
 
 
-def _propose(point: _Point, floor: Array, damping: Array, width: int) -> tuple[Array, Array]:
+def _propose(
+    point: _Point, floor: Array, damping: Array, tol: Array, width: int
+) -> tuple[Array, Array]:
     """The next uniquenesses, and the gain in log-likelihood that is expected of them.
 
     The step is linear in Psi, since a uniqueness that is heading for zero is infinitely far from
@@ -94,21 +96,26 @@ def _propose(point: _Point, floor: Array, damping: Array, width: int) -> tuple[A
     barrier = jnp.maximum(gradient, 0) / jnp.maximum(1 - floor / psi, eps)
     scale = jax.lax.rsqrt(jnp.diagonal(projector) ** 2 + barrier + eps**2)
 
-    def step_with(curvature: Array) -> Array:
+    def step_with(curvature: Array, barrier: Array) -> Array:
         # The ridge covers models that are not identified.
         diagonal = barrier * scale**2 + damping + eps**0.5
         matrix = curvature * scale[:, None] * scale[None, :] + jnp.diag(diagonal)
         return -scale * solve_positive(matrix, scale * gradient)
 
-    scoring = step_with(projector**2)
+    scoring = step_with(projector**2, barrier)
 
     def newton() -> Array:
-        step = step_with(_observed_curvature(point, projector, width) - jnp.diag(gradient))
+        # Halley's correction makes the step exact for a uniqueness that moves alone, and the
+        # barrier fades for those that the step would leave far from the floor.
+        halley = jnp.diag(gradient * (2 * jnp.diagonal(projector) - 1))
+        nearness = jnp.minimum(barrier / (jnp.diagonal(projector) ** 2 + eps**2), 1)
+        step = step_with(_observed_curvature(point, projector, width) + halley, barrier * nearness)
         return jnp.where(jnp.isfinite(step).all(), step, scoring)
 
     step = scoring
     if width:
-        step = jax.lax.cond(-gradient @ scoring / 4 < _NEWTON_BELOW, newton, lambda: scoring)
+        gain = -gradient @ scoring / 4
+        step = jax.lax.cond((tol < gain) & (gain < _NEWTON_BELOW), newton, lambda: scoring)
     trial = jnp.maximum(psi * (1 + step), floor + _LEAST_SHRINK * jnp.maximum(psi - floor, 0))
     return trial, -gradient @ step / 4 * (1 + damping)
 
@@ -144,7 +151,7 @@ def fit_scatter(
         # A refused Newton step holds NaN, which reverse mode would spread.
         trial, shortfall = jax.lax.cond(
             search.accepted < n_steps,
-            lambda: _propose(search.best, floor, damping, 0 if reversible else width),
+            lambda: _propose(search.best, floor, damping, tol, 0 if reversible else width),
             lambda: (search.trial, search.shortfall),
         )
         first_shortfall = jnp.where(first, shortfall, search.first_shortfall)

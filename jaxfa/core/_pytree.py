@@ -1,10 +1,12 @@
 """Frozen dataclasses that are pytrees, and operations on whole pytrees."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
 T = TypeVar("T")
@@ -29,3 +31,18 @@ def choose(condition: ArrayLike, yes: T, no: T) -> T:
 def take(tree: T, index: Any) -> T:
     """Index every leaf."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def stacked(trees: Sequence[T]) -> T:
+    """One tree of NumPy arrays, with a leading axis. A tree that recurs is flattened only once."""
+    distinct = {id(tree): tree for tree in trees}
+    position = {key: index for index, key in enumerate(distinct)}
+    table = jax.tree.map(lambda *leaves: np.array(leaves), *distinct.values())
+    return take(table, np.array([position[id(tree)] for tree in trees]))
+
+
+def unstacked(tree: T) -> list[T]:
+    """The reverse of `stacked`. The leaves are views."""
+    leaves, structure = jax.tree.flatten(tree)
+    entries = ([leaf[index, ...] for leaf in leaves] for index in range(len(leaves[0])))
+    return [jax.tree.unflatten(structure, entry) for entry in entries]

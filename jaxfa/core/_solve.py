@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfa.core._arguments import by_completeness, family_holding, read_rows
-from jaxfa.core._ascent import SPIKE_STEPS, Progress, ascend, merit, no_progress, patience
+from jaxfa.core._ascent import SPIKE_STEPS, TIE, Progress, ascend, merit, no_progress, patience
 from jaxfa.core._canonical import canonical
 from jaxfa.core._compile import compiled
 from jaxfa.core._density import objective
@@ -86,7 +86,7 @@ def _climb(start: Params, problem: Problem, budget: Array, tol: Array, plan: _Pl
     left = jnp.where(first.collapsed, jnp.minimum(left, SPIKE_STEPS), left)
     second = finish(first.params, problem, left, tol, settings)
     best = choose(second.objective > first.objective, second, first)
-    confirmed = second.converged & (second.objective > first.objective - 10 * tol)
+    confirmed = second.converged & (second.objective > first.objective - TIE * tol)
     return replace(
         best, n_steps=first.n_steps + second.n_steps, converged=first.converged | confirmed
     )

@@ -107,11 +107,12 @@ def _fresh(blank: Params, problem: Problem, kind: Array, draws: Draws) -> Params
         ridge = identity_like(inner) * (jnp.finfo(inner.dtype).eps ** 0.5 * inner + ~active[None])
         return image @ inverse_cholesky(inner + ridge).T, jnp.maximum(variances, problem.floor)
 
-    anchors = jax.nn.one_hot(
-        jax.lax.top_k(draws.priorities, width)[1], len(draws.shares), dtype=gram.dtype, axis=0
-    )
+    def anchors() -> Array:
+        chosen = jax.lax.top_k(draws.priorities, width)[1]
+        return jax.nn.one_hot(chosen, len(draws.shares), dtype=gram.dtype, axis=0)
+
     anchored = kind == Kind.ANCHORED
-    directions = jnp.where(anchored, anchors, draws.directions - 0.5) * active[None]
+    directions = jax.lax.cond(anchored, anchors, lambda: draws.directions - 0.5) * active[None]
     loadings, variances = jax.lax.fori_loop(
         0, jnp.asarray(_SWEEPS)[kind], sweep, (directions, jnp.ones_like(draws.shares))
     )

@@ -57,7 +57,7 @@ def uses_scatter(family: Family, n_columns: int, settings: Settings) -> bool:
     )
 
 
-def _uses_gram(params: Params, rows: Rows, settings: Settings) -> bool:
+def uses_gram(params: Params, rows: Rows, settings: Settings) -> bool:
     elliptical = len(params.family._error_scales()) == 1 and not isinstance(params.family, Skewed)
     few_rows = params.loadings.shape[1] <= len(rows.weights) <= WIDE
     return settings.method == "auto" and elliptical and rows.complete and few_rows
@@ -75,8 +75,8 @@ def step(params: Params, problem: Problem, settings: Settings, tol: Array) -> St
     params = replace(params, family=tails)
     if uses_scatter(family, len(params.uniquenesses), settings):
         params, shortfall = scatter_step(params, latent, problem, settings, tol)
-    elif _uses_gram(params, rows, settings):
-        params, shortfall = gram_step(params, latent, problem)
+    elif uses_gram(params, rows, settings):
+        params, shortfall = gram_step(params, latent.precision[0], problem)
     else:
         params, shortfall = factor_step(params, latent, problem, settings)
     return Step(objective, shortfall, collapsed(params, problem, sum(latent.precision)), params)

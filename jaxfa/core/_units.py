@@ -77,15 +77,15 @@ class Units:
         return (design - self.design_centre[None]) / self.design_scale[None]
 
     def restore(self, model: FactorModel) -> FactorModel:
-        """From standard units to the data's own."""
+        """From standard units to the data's own. Both may have a leading axis for a batch."""
         mean, slopes = self.centre + self.scale * model.mean, model.coefficients
         if slopes is not None:
-            slopes = slopes * self.scale[None] / self.design_scale[1:, None]
-            mean = mean - self.design_centre[1:] @ slopes
+            slopes = slopes * self.scale[..., None, :] / self.design_scale[..., 1:, None]
+            mean = mean - (self.design_centre[..., 1:, None] * slopes).sum(-2)
         return replace(
             model,
             mean=mean,
-            loadings=model.loadings * self.scale[:, None],
+            loadings=model.loadings * self.scale[..., None],
             uniquenesses=model.uniquenesses * self.scale**2,
             coefficients=slopes,
         )

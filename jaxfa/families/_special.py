@@ -38,13 +38,17 @@ def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
     return total
 
 
+def _log1p_series(x: Array) -> Array:
+    """log(1 + x) / x for small x."""
+    inverse = 1 / (2 + x)  # log(1 + x) = 2 atanh(x / (2 + x))
+    return 2 * inverse * _polynomial(_ATANH, (x * inverse) ** 2)
+
+
 def log1p_ratio(x: Array) -> Array:
     """log(1 + x) / x, which is 1 at zero."""
     small = jnp.abs(x) < _SERIES_BELOW
     near, far = jnp.where(small, x, 0), jnp.where(small, 1, x)
-    inverse = 1 / (2 + near)  # log(1 + x) = 2 atanh(x / (2 + x))
-    series = 2 * inverse * _polynomial(_ATANH, (near * inverse) ** 2)
-    return jnp.where(small, series, jnp.log1p(far) / far)
+    return jnp.where(small, _log1p_series(near), jnp.log1p(far) / far)
 
 
 def _stirling_remainder(x: Array) -> Array:
@@ -71,9 +75,9 @@ def t_log_generator(squared: Array, dim: Array, df: Array) -> Array:
     """The log density of the standard multivariate t at a squared distance."""
     constant = log_gamma_ratio(df / 2, dim / 2) - dim * LOG_2PI / 2
     # Far out, the slope of `log1p_ratio` underflows in float32 while that of `log1p` does not.
-    large = squared > df
+    large = squared > _SERIES_BELOW * df
     near, far_df = jnp.where(large, 0, squared), jnp.where(large, df, 1)
-    fall = jnp.where(large, far_df * jnp.log1p(squared / far_df), near * log1p_ratio(near / df))
+    fall = jnp.where(large, far_df * jnp.log1p(squared / far_df), near * _log1p_series(near / df))
     return constant - (1 + dim / df) * fall / 2
 
 

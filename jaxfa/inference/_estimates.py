@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxfa.core._canonical import canonical_rotation, column_spread
+from jaxfa.core._canonical import canonical_rotation, column_spread, standard_loadings
 from jaxfa.core._model import FactorModel
 from jaxfa.core._pytree import pytree, static
 from jaxfa.rotation._rotate import Minimum, follow, pattern_and_correlations
@@ -44,31 +44,28 @@ class View:
         return self.rule is not None and self.rule.oblique
 
 
-def standard_loadings(model: FactorModel) -> Any:
-    return model.loadings / column_spread(model)[:, None]
-
-
 def estimates(model: FactorModel, view: View, matrix: Any) -> Estimates:
+    """A NumPy model and its matrix may have a leading axis, for a batch."""
     xp = matrix.__array_namespace__()
     pattern, correlations = pattern_and_correlations(model.loadings, matrix, view.oblique)
     if view.rule is not None and view.rule.name == "triangular":
-        position = xp.arange(len(matrix))
-        leading = xp.arange(len(pattern))[:, None] == view.rule.options["order"][None]
+        position = xp.arange(matrix.shape[-1])
+        leading = xp.arange(pattern.shape[-2])[:, None] == view.rule.options["order"][None]
         zero = xp.astype(leading, int) @ xp.astype(position[:, None] < position[None], int)
         pattern = xp.where(zero > 0, 0, pattern)
     spread = column_spread(model)
     unit = spread if view.standardized else xp.ones_like(spread)
-    family = model.family._values()
+    family, slopes = model.family._values(), model.coefficients
     if "skewness" in family:
-        family["skewness"] = family["skewness"] @ matrix
+        family["skewness"] = (family["skewness"][..., None] * matrix).sum(-2)
     return Estimates(
-        loadings=pattern / unit[:, None],
+        loadings=pattern / unit[..., None],
         uniquenesses=model.uniquenesses / unit**2,
         factor_corr=correlations,
         family_params=family,
-        communalities=(model.loadings**2).sum(1) / unit**2,
+        communalities=(model.loadings**2).sum(-1) / unit**2,
         mean=model.mean / unit,
-        coefficients=None if model.coefficients is None else model.coefficients / unit[None],
+        coefficients=None if slopes is None else slopes / unit[..., None, :],
     )
 
 

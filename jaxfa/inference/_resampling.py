@@ -1,7 +1,6 @@
-"""Replicate data sets, refit them in batches, and align the results."""
+"""Replicate data sets, and refit them in batches."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import replace
 from itertools import islice
 from typing import Any
 
@@ -9,19 +8,12 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxfa.core._batch.dataset import Dataset, covariance_rows, gram_root
 from jaxfa.core._batch.driver import Found, Options, fit_all
-from jaxfa.core._batch.packing import Dataset, covariance_rows, gram_root
-from jaxfa.core._canonical import turned
 from jaxfa.core._compile import program
 from jaxfa.core._model import FactorModel
 from jaxfa.families import Family
-from jaxfa.inference._estimates import Estimates, View, estimates, standard_loadings
-from jaxfa.rotation._alignment import procrustes, signed_permutation
-from jaxfa.rotation._rotate import follow, minimise, pattern_and_correlations
-from jaxfa.rotation._rules import Rule
 
-# The replicates that one call rotates.
-_ROTATED_TOGETHER = 64
 # An eigenvalue of a Gram matrix below this share of the largest is rounding.
 _RANK = 1e-13
 
@@ -94,45 +86,3 @@ def refit(
 ) -> list[Found]:
     found = dict(fit_all(batch, [family], [n_factors], options, tick=tick, init=init))
     return [found[index, family.name, n_factors] for index in range(len(batch))]
-
-
-@program()
-def _nearest_rotations(loadings: Any, rule: Rule, start: Any) -> tuple[Array, Array]:
-    def rotate(one: Array) -> tuple[Array, Array]:
-        minimum = minimise(one, rule, start[None])
-        return follow(one, rule, minimum.matrix), minimum.converged
-
-    return jax.vmap(rotate)(loadings)
-
-
-def aligned_estimates(
-    models: Sequence[FactorModel], original: FactorModel, view: View
-) -> list[Estimates | None]:
-    """Each model shown as the original is, or None where its rotation fails.
-
-    A replicate goes to the criterion's minimum that is nearest to the original's, so that a jump
-    between local minima is not mistaken for sampling error.
-    """
-    reference, q = standard_loadings(original), len(view.matrix)
-    matrices, converged = [np.eye(q)] * len(models), [True] * len(models)
-    if view.rule is not None and view.minimum is not None:
-        models = [turned(m, procrustes(standard_loadings(m), reference)) for m in models]
-        matrices, converged = [], []
-        for first in range(0, len(models), _ROTATED_TOGETHER):
-            some = [standard_loadings(m) for m in models[first : first + _ROTATED_TOGETHER]]
-            padded = np.resize(some, (_ROTATED_TOGETHER, *reference.shape))
-            found, flags = _nearest_rotations(padded, view.rule, view.minimum.matrix)
-            matrices += list(found[: len(some)])
-            converged += list(flags[: len(some)])
-
-    target = pattern_and_correlations(reference, view.matrix, view.oblique)[0]
-    results: list[Estimates | None] = []
-    for model, matrix, sound in zip(models, matrices, converged, strict=True):
-        if not (sound and np.isfinite(matrix).all()):
-            results.append(None)
-            continue
-        pattern = pattern_and_correlations(standard_loadings(model), matrix, view.oblique)[0]
-        triangular = view.rule is not None and view.rule.criterion is None
-        order = np.eye(q) if triangular else signed_permutation(pattern, target)
-        results.append(estimates(model, replace(view, matrix=matrix), matrix @ order))
-    return results

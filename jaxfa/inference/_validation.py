@@ -6,8 +6,9 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxfa.core._batch.dataset import Dataset
 from jaxfa.core._batch.driver import Options, fit_all, padded_model
-from jaxfa.core._batch.packing import Dataset, single_problem
+from jaxfa.core._batch.packing import single_problem
 from jaxfa.core._compile import program
 from jaxfa.core._density import log_density
 from jaxfa.core._model import FactorModel, to_params

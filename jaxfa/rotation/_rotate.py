@@ -53,13 +53,13 @@ class Minimum:
 
 
 def pattern_and_correlations(loadings: Any, matrix: Any, oblique: bool) -> tuple[Any, Any]:
-    """For NumPy or JAX arrays."""
+    """For JAX arrays, or for NumPy ones with leading axes for a batch."""
     xp = matrix.__array_namespace__()
-    identity = xp.eye(len(matrix), dtype=matrix.dtype)
+    identity = xp.eye(matrix.shape[-1], dtype=matrix.dtype) * xp.ones_like(matrix)
     if not oblique:
         return loadings @ matrix, identity
-    inverse = np.linalg.inv(matrix).T if xp is np else inverse_transpose(matrix, True)
-    return loadings @ inverse, xp.where(identity > 0, 1, matrix.T @ matrix)
+    inverse = np.linalg.inv(matrix).mT if xp is np else inverse_transpose(matrix, True)
+    return loadings @ inverse, xp.where(identity > 0, 1, matrix.mT @ matrix)
 
 
 def _loss(loadings: Array, rule: Rule) -> Loss:

@@ -164,6 +164,16 @@ def test_wide_data_reach_a_stationary_point(family, missing):
     assert max(np.abs(leaf).max() for leaf in jax.tree.leaves(slope)) < 1e-2
 
 
+@pytest.mark.filterwarnings("ignore::jaxfa.FitWarning")
+def test_wide_weighted_data_with_a_heywood_case_report_their_own_likelihood():
+    values, weights = wide(40, 300), 1 + np.arange(40) % 3
+    values[:, :150] = values[:, :1] + 1e-4 * values[:, 150:][::-1]
+    fit = jaxfa.fit(values, 2, sample_weight=weights, n_starts=2)
+    assert fit.converged
+    assert len(fit.heywood) == 150
+    assert weights @ fit.model.log_prob(values) == pytest.approx(fit.loglik, abs=1e-4)
+
+
 def test_a_wild_value_under_the_normal_family_is_named(data):
     wild = data.copy()
     wild.iloc[3, 2] = 99999

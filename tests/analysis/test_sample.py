@@ -258,3 +258,12 @@ def test_a_batch_takes_the_column_order_of_its_first_table():
 def test_bad_batches(arguments, error, message):
     with pytest.raises(error, match=message):
         read_batch(*arguments)
+
+
+def test_duplicates_of_a_mostly_zero_column_are_found_in_wide_data():
+    values = np.random.default_rng(0).normal(size=(60, 200))
+    values[:, 1] = 0
+    values[[7, 13, 22], 1] = [1.0, 4.0, 2.5]
+    values[:, 4] = 3 * values[:, 1] - 1
+    with pytest.warns(DataWarning, match=r"duplicated.*: 'x2' and 'x5'\. "):
+        read_sample(values)

@@ -8,6 +8,7 @@ import pytest
 
 from jaxfa import core
 from jaxfa.core._batch import packing
+from jaxfa.core._batch.dataset import Dataset
 from jaxfa.core._batch.lanes import Lanes, Layout, advance_lanes
 from jaxfa.core._linalg import full_precision
 from jaxfa.core._problem import Settings
@@ -17,7 +18,7 @@ from jaxfa.inference import _information as information
 from tests.simulate import LOADINGS, UNIQUENESSES, simulate
 
 Y = simulate(df=5, missing=0.1).to_numpy()
-DATA = packing.Dataset(Y, np.ones((120, 1)), np.ones(120))
+DATA = Dataset(Y, np.ones((120, 1)), np.ones(120))
 MODEL = core.FactorModel(np.zeros(7), LOADINGS, UNIQUENESSES, StudentT(np.float64(5)))
 
 

@@ -12,7 +12,9 @@ from jax import Array
 from jaxfa.bayes._gibbs.rows import Rows
 from jaxfa.bayes._gibbs.sweep import noise_for, read_start, sampler_for
 from jaxfa.bayes._targets import Draw, Target
-from jaxfa.core._compile import compiled, on_host
+from jaxfa.core._batch.threads import workers
+from jaxfa.core._compile import compiled, on_host, program
+from jaxfa.core._pytree import AnyArray, stacked, take
 
 # A chunk's noise is drawn at once. It has at most this many sweeps, which is enough to hide the
 # cost of a call, and covers at most this many cells of data, which bounds its memory and the time
@@ -40,13 +42,23 @@ def _tally(totals: Draw, report: Draw, kept: Array) -> Draw:
     }
 
 
-@compiled()
+@program("n_chains")
 def _chunk(
-    target: Target, rows: Rows, state: tuple[Draw, Draw], key: Array, first: int, kept: Array
+    target: Target,
+    rows: Rows,
+    state: tuple[Draw, Draw],
+    key: Array,
+    sweeps: tuple[int, AnyArray],
+    chains: AnyArray,
+    n_chains: int,
 ) -> tuple[tuple[Draw, Draw], Draw]:
-    """Make a sweep for each entry of `kept`, which says whether it counts in the totals."""
+    """Advance some of the chains, each with the noise that it would get among all of them.
+
+    `sweeps` has the number of the first, and says of each whether it counts in the totals.
+    """
+    first, kept = sweeps
     step = jax.vmap(partial(sampler_for(target).step, target, rows))
-    keys = jax.random.split(jax.random.fold_in(key, first), (len(kept), len(state[0]["loadings"])))
+    keys = jax.random.split(jax.random.fold_in(key, first), (len(kept), n_chains))[:, chains]
     noise = jax.vmap(jax.vmap(partial(noise_for, target, rows)))(keys)
 
     def advance(state: tuple[Draw, Draw], given: tuple[Draw, Array]) -> tuple[tuple, Draw]:
@@ -54,6 +66,13 @@ def _chunk(
         return (params, _tally(state[1], report, given[1])), params
 
     return jax.lax.scan(advance, state, (noise, kept))
+
+
+def _teams(n_chains: int) -> np.ndarray:
+    """The chains of each core. The teams are of one size, so that they share a program."""
+    cores = workers()[1] if jax.default_backend() == "cpu" else 1
+    count = max(k for k in range(1, cores + 1) if n_chains % k == 0)
+    return np.arange(n_chains).reshape(count, -1)
 
 
 def run_gibbs(
@@ -75,24 +94,30 @@ def run_gibbs(
     """
     (n, p), chains, total = target.values.shape, len(inits["loadings"]), n_warmup + n_draws * thin
     with on_host():
-        params = read_start(target, inits, (chains,))
+        params = jax.device_get(read_start(target, inits, (chains,)))
         target = jax.device_put(target)
         rows = _init(target)
-        length = int(np.clip(MAX_CELLS // (chains * rows.values.size), 1, MAX_SWEEPS))
-        shapes = {"probability": (chains, n), "weight": (n,), "shift": (n, p)}
-        totals = {name: np.zeros(shape) for name, shape in shapes.items()}
-        state = jax.device_put((params, totals if target.name == "outliers" else {}))
-        draws = {name: np.empty((chains, n_draws, *x.shape[1:])) for name, x in params.items()}
+    teams = _teams(chains)
+    length = int(np.clip(MAX_CELLS // (chains * rows.values.size), 1, MAX_SWEEPS))
+    shapes = {"probability": (teams.shape[1], n), "weight": (n,), "shift": (n, p)}
+    totals = {name: np.zeros(shape) for name, shape in shapes.items() if target.name == "outliers"}
+    states = [(take(params, team), totals) for team in teams]
+    draws = {name: np.empty((chains, n_draws, *x.shape[1:])) for name, x in params.items()}
 
-        for first in range(0, total, length):
-            index, phase = np.divmod(first + np.arange(length) - n_warmup, thin)
-            kept = (index >= 0) & (index < n_draws) & (phase == thin - 1)
-            state, chunk = _chunk(target, rows, state, key, first, kept)
-            for name, values in jax.device_get(chunk).items():
-                draws[name][:, index[kept]] = values[kept].swapaxes(0, 1)
-            advance(min(length, total - first))
+    def run_team(first: int, team: np.ndarray, state: tuple[Draw, Draw]) -> tuple[Draw, Draw]:
+        index, phase = np.divmod(first + np.arange(length) - n_warmup, thin)
+        kept = (index >= 0) & (index < n_draws) & (phase == thin - 1)
+        state, chunk = _chunk(target, rows, state, key, (first, kept), team, chains)
+        for name, values in chunk.items():
+            draws[name][team[:, None], index[kept]] = values[kept].swapaxes(0, 1)
+        return state
 
-    if totals := jax.device_get(state[1]):
-        draws["outlier_probability"] = totals["probability"] / n_draws
-        draws["shift"] = totals["shift"] / totals["weight"][:, None]
+    for first in range(0, total, length):
+        states = list(workers()[0].map(partial(run_team, first), teams, states))
+        advance(min(length, total - first))
+
+    if totals:
+        totals = stacked([state[1] for state in states])
+        draws["outlier_probability"] = np.concatenate(totals["probability"]) / n_draws
+        draws["shift"] = totals["shift"].sum(0) / totals["weight"].sum(0)[:, None]
     return draws

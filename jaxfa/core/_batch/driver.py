@@ -8,14 +8,17 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxfa.core._batch.dataset import Dataset
 from jaxfa.core._batch.lanes import Layout, Stack
-from jaxfa.core._batch.packing import Dataset, groups, pack, padded_width
+from jaxfa.core._batch.packing import groups, pack, padded_width
 from jaxfa.core._batch.runner import Runner
 from jaxfa.core._batch.search import Cell, Search
+from jaxfa.core._batch.threads import one_blas_thread
 from jaxfa.core._canonical import canonical
 from jaxfa.core._compile import on_host, program
 from jaxfa.core._model import FactorModel, to_model, to_params
 from jaxfa.core._problem import Params, Settings
+from jaxfa.core._pytree import stacked, unstacked
 from jaxfa.core._units import default_floor, default_tolerance
 from jaxfa.families import Family, Laplace, Normal
 from jaxfa.families._registry import FAMILIES
@@ -70,26 +73,34 @@ def _reported(params: Params) -> tuple[FactorModel, jax.Array]:
     return to_model(params), params.family._penalty()
 
 
-def _report(cell: Cell, data: Dataset) -> Found:
-    params, q, penalty = cell.params, cell.n_factors, 0.0
-    if isinstance(params.family, Skewed):
-        model, penalty = _reported(params)
-        model = replace(model, family=model.family._with({"skewness": params.family.skewness[:q]}))
-    else:
-        model = to_model(params)
-    model = canonical(replace(model, loadings=model.loadings[:, :q]))
-    return Found(
-        model=data.units.restore(model),
-        loglik=float(cell.objective * data.n_obs + data.log_jacobian + penalty),
-        converged=cell.converged,
-        # The Laplace spike moves only the mean, and only slightly: the other estimates stand.
-        collapsed=cell.collapsed and not isinstance(params.family, Laplace),
-        n_steps=cell.n_steps,
-        n_starts=len(cell.objectives),
-        starts_at_best=cell.starts_at_best,
-        n_failed=int(np.isinf(cell.objectives).sum()),
-        trace=cell.trace * data.n_obs + data.log_jacobian,
-    )
+def _model_and_penalty(params: Params, n_factors: int) -> tuple[FactorModel, float]:
+    if not isinstance(params.family, Skewed):
+        return to_model(params), 0.0
+    model, penalty = _reported(params)
+    family = model.family._with({"skewness": params.family.skewness[:n_factors]})
+    return replace(model, family=family), penalty
+
+
+def _report(cells: Sequence[Cell], datasets: Sequence[Dataset]) -> Iterator[Found]:
+    """For one factor count on each data set. The models are turned and rescaled as one batch."""
+    q = cells[0].n_factors
+    models, penalties = zip(*(_model_and_penalty(cell.params, q) for cell in cells), strict=True)
+    batch = stacked(models)
+    batch = canonical(replace(batch, loadings=batch.loadings[..., :q]))
+    restored = unstacked(stacked([data.units for data in datasets]).restore(batch))
+    for cell, data, model, penalty in zip(cells, datasets, restored, penalties, strict=True):
+        yield Found(
+            model=model,
+            loglik=float(cell.objective * data.n_obs + data.log_jacobian + penalty),
+            converged=cell.converged,
+            # The Laplace spike moves only the mean, and only slightly: the other estimates stand.
+            collapsed=cell.collapsed and not isinstance(model.family, Laplace),
+            n_steps=cell.n_steps,
+            n_starts=len(cell.objectives),
+            starts_at_best=cell.starts_at_best,
+            n_failed=cell.objectives.count(-np.inf),
+            trace=cell.trace * data.n_obs + data.log_jacobian,
+        )
 
 
 def _padded_family(family: Family, fixed: Mapping[str, Any], width: int) -> Family:
@@ -145,21 +156,24 @@ def fit_all(
     width = padded_width(max(factor_counts), *largest.values.shape)
     # Nested families come first, so that their solutions can start the others.
     families = sorted(families, key=lambda family: list(FAMILIES).index(family.name))
-    for members, slots in groups(datasets):
+    for members, slots in groups(datasets, all(isinstance(one, Normal) for one in families)):
         group = [datasets[index] for index in members]
+        sizes = [data.n_obs for data in group]
         stacks: dict[bool, tuple[Stack, Layout]] = {}
         solved: dict[str, dict[tuple[int, int], Cell]] = {}
         for family in families:
             compress = isinstance(family, Normal)
-            if compress not in stacks:
-                stacks = {compress: _placed(pack(group, slots, options.floor, compress), mesh)}
-            settings, (stack, layout) = options.settings(family), stacks[compress]
-            runner = Runner(stack, width, settings, layout, options.tol, options.max_iter, tick)
             padded = _padded_family(family, options.fixed, width)
-            search = Search(runner, padded, options.floor, options.n_starts, options.seed)
             nested = [solved[name] for name in family._nests if name in solved]
             start = None if init is None else _direct(padded_model(init, width))
-            sizes = [data.n_obs for data in group]
-            solved[family.name] = search.run(sizes, factor_counts, nested, start)
-            for (slot, q), cell in solved[family.name].items():
-                yield (members[slot], family.name, q), _report(cell, group[slot])
+            with one_blas_thread():
+                if compress not in stacks:
+                    stacks = {compress: _placed(pack(group, slots, options.floor, compress), mesh)}
+                settings, (stack, layout) = options.settings(family), stacks[compress]
+                runner = Runner(stack, width, settings, layout, options.tol, options.max_iter, tick)
+                search = Search(runner, padded, options.floor, options.n_starts, options.seed)
+                cells = solved[family.name] = search.run(sizes, factor_counts, nested, start)
+            for q in sorted(factor_counts):
+                reports = _report([cells[slot, q] for slot in range(len(group))], group)
+                for index, found in zip(members, reports, strict=True):
+                    yield (index, family.name, q), found

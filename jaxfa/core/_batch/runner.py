@@ -1,16 +1,15 @@
 """Run lanes to the end in rounds, retiring those that are done or hopeless."""
 
-import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property
+from functools import cached_property
 
 import jax
 import numpy as np
 
-from jaxfa.core._ascent import SPIKE_STEPS, TRACE_LENGTH, Progress, merit, patience
+from jaxfa.core._ascent import SPIKE_STEPS, TIE, TRACE_LENGTH, Progress, merit, patience
 from jaxfa.core._batch.lanes import Lanes, Layout, Stack, advance_lanes
+from jaxfa.core._batch.threads import workers
 from jaxfa.core._problem import Params, Settings
 from jaxfa.core._pytree import take
 from jaxfa.core._starts import Kind
@@ -20,18 +19,11 @@ from jaxfa.families._skew import Skewed
 # Steps between two looks at the lanes. Most starts converge within the first round.
 _ROUND = 60
 # The lanes of one call, for each device: enough to hide the cost of calling, or to fill a GPU.
-_LANES_IN_TURN, _LANES_TOGETHER = 16, 1024
+_LANES_IN_TURN, _LANES_TOGETHER = 32, 1024
 # The multiplications that one call may take, which keeps it to seconds and its memory bounded.
 _WORK_PER_CALL = 3e9
 # A lane is dropped if this many times its recent gain would not bring it up to the best.
 _OPTIMISM = 20
-
-
-@cache
-def _workers() -> tuple[ThreadPoolExecutor, int]:
-    """A compiled call releases the interpreter's lock, so threads put every core to work."""
-    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return ThreadPoolExecutor(count, thread_name_prefix="jaxfa"), count or 1
 
 
 @dataclass
@@ -57,7 +49,7 @@ class Outcomes:
             self.recent_gain[index] = (
                 objective - progress.trace[np.arange(len(index)), n_steps // 2]
             )
-        self.converged[index] = progress.converged & (objective > self.objective[index] - 10 * tol)
+        self.converged[index] = progress.converged & (objective > self.objective[index] - TIE * tol)
         self.objective[index] = np.maximum(objective, self.objective[index])
         self.n_steps[index] += n_steps
         self.collapsed[index] = progress.collapsed
@@ -93,7 +85,7 @@ class Runner:
         devices = 1 if self.layout.mesh is None else self.layout.mesh.size
         most = _LANES_TOGETHER if self.layout.together else _LANES_IN_TURN
         capacity = devices * int(np.clip(_WORK_PER_CALL // (self.work * _ROUND), 1, most))
-        pool, n_workers = _workers()
+        pool, n_workers = workers()
         threaded = self.layout == Layout()
 
         def call(chunk: np.ndarray) -> Progress:

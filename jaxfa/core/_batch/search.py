@@ -3,14 +3,13 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
-import jax
 import numpy as np
 
 from jaxfa.core._ascent import merit
 from jaxfa.core._batch.lanes import Lanes
 from jaxfa.core._batch.runner import Runner
 from jaxfa.core._problem import Params
-from jaxfa.core._pytree import take
+from jaxfa.core._pytree import stacked, take, unstacked
 from jaxfa.core._starts import SAME_MAXIMUM, Kind, blank_params, fresh_kinds, n_draws, skew_kinds
 from jaxfa.core._units import on_floor
 from jaxfa.families import Family
@@ -86,23 +85,27 @@ class Search:
             n_factors=np.array([cell.n_factors for cell, _ in plans])[owners],
             kind=np.array(kinds),
             uniform=np.array([draws[number] for number in numbers]),
-            params=_stacked(bases),
+            params=stacked(bases),
             budget=np.zeros(len(owners), int),
         )
         found = self.runner.run(lanes, owners, np.array([merit(cell, 0) for cell, _ in plans]))
 
-        merits, proper, first = merit(found, self.runner.tol), found.converged & ~found.collapsed, 0
+        merits, proper = merit(found, self.runner.tol), found.converged & ~found.collapsed
+        improved: dict[int, Cell] = {}
+        first = 0
         for cell, starts in plans:
             own, first = slice(first, first + len(starts)), first + len(starts)
             cell.objectives += found.objective[own].tolist()
             cell.maxima += found.objective[own][proper[own]].tolist()
             best = own.start + int(merits[own].argmax())
             if merits[best] > merit(cell, self.runner.tol):
-                cell.params = jax.tree.map(np.array, take(found.params, best))
-                cell.objective = float(found.objective[best])
-                cell.converged = bool(found.converged[best])
-                cell.n_steps, cell.collapsed = int(found.n_steps[best]), bool(found.collapsed[best])
-                cell.trace = np.maximum.accumulate(np.concatenate(found.traces[best]))
+                improved[best] = cell
+        winners = unstacked(take(found.params, list(improved)))
+        for (best, cell), params in zip(improved.items(), winners, strict=True):
+            cell.params, cell.objective = params, float(found.objective[best])
+            cell.converged = bool(found.converged[best])
+            cell.n_steps, cell.collapsed = int(found.n_steps[best]), bool(found.collapsed[best])
+            cell.trace = np.maximum.accumulate(np.concatenate(found.traces[best]))
 
     def _fresh(self, cell: Cell, count: int, blank: Params) -> list[Start]:
         numbers = len(cell.objectives) + np.arange(count)
@@ -177,7 +180,7 @@ class Search:
             self._try(plans)
 
         # A model that is beaten by one nested in it starts again from there.
-        for _ in counts:
+        for _ in counts if nested else counts[1:]:
             plans = []
             for cell in cells.values():
                 ahead = [c for c in within(cell) if merit(c, 0) > merit(cell, 0) + self.runner.tol]
@@ -190,11 +193,3 @@ class Search:
             if before == [cell.objective for cell in cells.values()]:
                 break
         return cells
-
-
-def _stacked(bases: Sequence[Params]) -> Params:
-    """Most starts share their base, so each distinct one is flattened once."""
-    distinct = {id(base): base for base in bases}
-    position = {key: index for index, key in enumerate(distinct)}
-    table = jax.tree.map(lambda *leaves: np.array(leaves), *distinct.values())
-    return take(table, np.array([position[id(base)] for base in bases]))

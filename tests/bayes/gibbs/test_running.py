@@ -46,6 +46,13 @@ def test_no_two_chains_chunks_or_seeds_repeat(target):
     assert len(np.unique(draws)) == draws.size
 
 
+def test_draws_do_not_depend_on_the_number_of_cores(target, monkeypatch):
+    shared, pool = draw(target, 20, n_warmup=0), run.workers()[0]
+    monkeypatch.setattr(run, "workers", lambda: (pool, 1))
+    for name, values in draw(target, 20, n_warmup=0).items():
+        np.testing.assert_allclose(values, shared[name], rtol=1e-8)
+
+
 def test_other_data_and_lengths_share_the_program(target, monkeypatch):
     draw(target, 10)
     monkeypatch.setattr(run, "noise_for", lambda *given: pytest.fail("traced again"))

@@ -9,6 +9,7 @@ import pytest
 
 import jaxfa
 from jaxfa.core._batch import packing
+from jaxfa.core._batch.dataset import Dataset
 from jaxfa.core._batch.lanes import Lanes, Layout, advance_lanes
 from jaxfa.core._problem import Settings
 from jaxfa.core._starts import Kind, blank_params, n_draws
@@ -17,7 +18,7 @@ from tests.simulate import simulate
 
 
 def dataset(table):
-    return packing.Dataset(table.to_numpy(), np.ones((len(table), 1)), np.ones(len(table)))
+    return Dataset(table.to_numpy(), np.ones((len(table), 1)), np.ones(len(table)))
 
 
 @pytest.fixture(scope="module")
@@ -75,7 +76,7 @@ def test_rows_in_blocks_give_the_same_fit(monkeypatch, missing):
     data = simulate(1500, df=5, missing=missing)
     monkeypatch.setattr(packing, "_BLOCKED_FROM", 1000)
     monkeypatch.setattr(packing, "_BLOCK_CELLS", 4000)
-    monkeypatch.setattr(packing, "_CHUNK_CELLS", 3000)
+    monkeypatch.setattr("jaxfa.core._batch.dataset._COLUMN_CELLS", 3000)
     rows = packing.pack([dataset(data)], 1, 1e-6, False).rows
     assert (rows.block, rows.pattern is None) == (512, missing == 0)
     fit = jaxfa.fit(data, 2, "t", n_starts=2)
