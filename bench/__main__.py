@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from bench import ours
-from bench.measure import Measurement, in_python
+from bench.measure import Measurement, in_python, measure
 from bench.rows import ROWS, Row
 from bench.startup import startup_table
 
@@ -28,10 +28,10 @@ def compare(row: Row) -> Iterator[str]:
         loglik = f"{np.mean(result.logliks[:shared]):.2f}" if result.logliks else ""
         return f"| {work} | {tool} | {figures(result)} | {loglik} | {ratio} |"
 
-    own, commands = row.measure(), [peer.missing() for peer in row.peers]
-    results = [
-        None if skip else peer.measure() for peer, skip in zip(row.peers, commands, strict=True)
-    ]
+    commands = [peer.missing() for peer in row.peers]
+    present = [peer.side for peer, skip in zip(row.peers, commands, strict=True) if not skip]
+    own, *others = measure([row.side, *present])
+    results = [None if skip else others.pop(0) for skip in commands]
     shared = min(len(result.logliks) for result in [own, *results] if result)
     yield line(row.work, "jaxfa", own, "")
     for peer, command, theirs in zip(row.peers, commands, results, strict=True):
@@ -56,7 +56,8 @@ def growth_table() -> Iterator[str]:
     yield "| rows | columns | data sets | median s | first call s | peak MB |"
     yield "| ---: | ---: | ---: | ---: | ---: | ---: |"
     for n, p, batch in SIZES:
-        yield f"| {n:,} | {p} | {batch} | {figures(in_python(ours.growing, n, p, batch))} |"
+        (result,) = measure([in_python(ours.growing, n, p, batch)])
+        yield f"| {n:,} | {p} | {batch} | {figures(result)} |"
 
 
 TABLES: dict[str, Callable[[], Iterable[str]]] = {

@@ -1,4 +1,8 @@
-"""Time one side of a benchmark in a process of its own, so that its first call is a real one."""
+"""Time the sides of a benchmark in turns, so that a change in the machine's speed meets them all.
+
+Each side has a process of its own, so its first call is a real one. For every line that it reads,
+it does its work once, and prints the seconds and the results as one JSON list.
+"""
 
 import importlib
 import json
@@ -8,14 +12,19 @@ import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
-# The calls after the first: at most this many, and no more once they have taken this long.
-REPEATS, SECONDS = 9, 6.0
+# After its first call a side has this many turns, or as many as take this long in all.
+TURNS, SECONDS = 7, 20.0
+# A turn repeats the work for this long, so that quick work is not timed only with cold caches.
+_TURN_SECONDS = 0.5
+# Long enough for the last side's BLAS threads to stop spinning.
+_PAUSE = 0.15
 # A process inherits its parent's peak memory, so a small one starts it and reports that peak.
 _LAUNCHER = """
 import resource, subprocess, sys
@@ -36,60 +45,87 @@ class Measurement:
     logliks: list[float]
 
 
-def _measured(command: list[str]) -> Measurement:
-    """The command's last two lines are its times and its log-likelihoods, as JSON lists."""
-    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-    launch = [sys.executable, "-S", "-c", _LAUNCHER, *command]
-    output = subprocess.run(launch, stdout=subprocess.PIPE, text=True, env=environment, check=True)
-    times, logliks, peak = map(json.loads, output.stdout.splitlines()[-3:])
-    megabytes = peak / 1024 ** (2 if sys.platform == "darwin" else 1)
-    return Measurement(times[0], float(np.median(times[1:] or times)), megabytes, logliks)
+@dataclass(frozen=True)
+class Side:
+    """A process that does some work on request.
+
+    Attributes:
+        command: Takes a folder for its input files.
+        compiles: Whether the first call is unlike the rest. If not, a long one stands for them.
+        adjust: For a timing of only part of the work, or of several units of it.
+    """
+
+    command: Callable[[Path], list[str]]
+    compiles: bool = False
+    adjust: Callable[[Measurement], Measurement] = lambda result: result
 
 
-def in_python(case: Callable[..., Work], *arguments: int) -> Measurement:
+def in_python(case: Callable[..., Work], *arguments: int) -> Side:
     """`case` prepares its data and returns the work to be timed."""
     names = [case.__module__, case.__name__, *map(str, arguments)]
-    return _measured([sys.executable, "-m", "bench.measure", *names])
+    command = [sys.executable, "-m", "bench.measure", *names]
+    return Side(lambda folder: command, compiles=case.__module__ == "bench.ours")
 
 
-def in_r(case: str, data: np.ndarray) -> Measurement:
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "data.csv")
-        np.savetxt(path, data, delimiter=",")
-        script = Path(__file__).with_name("peers.R")
-        return _measured(["Rscript", str(script), case, str(path), str(REPEATS), str(SECONDS)])
+def in_r(case: str, data: Callable[[], np.ndarray]) -> Side:
+    def command(folder: Path) -> list[str]:
+        np.savetxt(folder / "data.csv", data(), delimiter=",")
+        return ["Rscript", str(Path(__file__).with_name("peers.R")), case, str(folder / "data.csv")]
+
+    return Side(command)
 
 
-def scaled_by(factor: float, measure: Callable[[], Measurement]) -> Measurement:
-    """For a timing of only part of the work, or of several units of it."""
-    result = measure()
-    return replace(result, median=result.median * factor)
+@dataclass
+class _Running:
+    side: Side
+    process: subprocess.Popen
+    times: list[float] = field(default_factory=list)
+    results: list[float] = field(default_factory=list)
+
+    def take_turn(self) -> None:
+        if sum(self.times[self.side.compiles :]) < SECONDS:
+            time.sleep(_PAUSE)
+            end = time.perf_counter() + _TURN_SECONDS
+            while time.perf_counter() < end:
+                self.call()
+
+    def call(self) -> None:
+        print(file=self.process.stdin, flush=True)
+        for line in self.process.stdout:
+            if line.startswith("["):
+                seconds, *self.results = json.loads(line)
+                self.times.append(seconds)
+                return
+        raise RuntimeError(f"{self.process.args[4:]} ended without a result")
+
+    def finish(self) -> Measurement:
+        peak = int(self.process.communicate()[0].split()[-1])
+        megabytes = peak / 1024 ** (2 if sys.platform == "darwin" else 1)
+        median = float(np.median(self.times[1:] or self.times))
+        return self.side.adjust(Measurement(self.times[0], median, megabytes, self.results))
 
 
-def per_effective_draws(
-    measure: Callable[[], Measurement], count: int, chains: int, parameters: int
-) -> Measurement:
-    """A sampler's median time, scaled to `count` effective draws of its slowest parameter."""
-    from numpyro.diagnostics import effective_sample_size
-
-    result = measure()
-    effective = effective_sample_size(np.reshape(result.logliks, (chains, -1, parameters))).min()
-    return replace(result, median=result.median * count / effective, logliks=[])
-
-
-def _time(work: Work, compiles: bool) -> None:
-    times: list[float] = []
-    # A peer has nothing to compile, so a long first call stands for the rest.
-    while len(times) <= REPEATS and sum(times[compiles:]) < SECONDS:
-        start = time.perf_counter()
-        logliks = work()
-        times.append(time.perf_counter() - start)
-    print(json.dumps(times), json.dumps([float(value) for value in logliks]), sep="\n")
+def measure(sides: Sequence[Side]) -> list[Measurement]:
+    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with ExitStack() as stack:
+        runs = []
+        for side in sides:
+            folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+            launch = [sys.executable, "-S", "-c", _LAUNCHER, *side.command(folder)]
+            process = stack.enter_context(subprocess.Popen(launch, env=environment, **pipes))
+            runs.append(_Running(side, process))
+            runs[-1].call()
+        for run in runs * TURNS:
+            run.take_turn()
+        return [run.finish() for run in runs]
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     module, name, *numbers = sys.argv[1:]
-    _time(
-        getattr(importlib.import_module(module), name)(*map(int, numbers)), module == "bench.ours"
-    )
+    work = getattr(importlib.import_module(module), name)(*map(int, numbers))
+    for _ in sys.stdin:
+        start = time.perf_counter()
+        results = work()
+        print(json.dumps([time.perf_counter() - start, *map(float, results)]), flush=True)

@@ -26,7 +26,7 @@ def normal_athletes() -> Work:
 
 def gibbs_bfi(chains: int) -> Work:
     """The whole call, with its starting values, warm-up, alignment and diagnostics."""
-    values, sizes = data.bfi(), {"n_chains": chains, "n_warmup": 300, "n_draws": 1000, "thin": 8}
+    values, sizes = data.bfi(), {"n_chains": chains, "n_warmup": 300, "n_draws": 500, "thin": 8}
     return lambda: np.ravel(jaxfa.bayes.sample(values, 5, **sizes).draws["uniquenesses"])
 
 

@@ -1,5 +1,5 @@
-# The R side of the benchmarks: Rscript peers.R CASE DATA.csv REPEATS SECONDS
-# It prints the times of its calls, and then the log-likelihoods of the last.
+# The R side of the benchmarks: Rscript peers.R CASE DATA.csv
+# For each line of input it does the work once, and prints the seconds and the results.
 
 arguments <- commandArgs(trailingOnly = TRUE)
 y <- as.matrix(read.csv(arguments[2], header = FALSE, na.strings = "nan"))
@@ -62,8 +62,9 @@ cases <- list(
   grid_6 = function() grid(1:6)
 )
 
-times <- c()
-while (length(times) <= as.numeric(arguments[3]) && sum(times) < as.numeric(arguments[4])) {
-  times <- c(times, system.time(logliks <- cases[[arguments[1]]]())[["elapsed"]])
+requests <- file("stdin", "r")
+while (length(readLines(requests, 1))) {
+  seconds <- system.time(results <- cases[[arguments[1]]]())[["elapsed"]]
+  cat("[", toString(sprintf("%.6f", c(seconds, results))), "]\n")
+  flush(stdout())
 }
-for (values in list(times, logliks)) cat("[", toString(sprintf("%.6f", values)), "]\n")

@@ -10,7 +10,7 @@ from importlib.util import find_spec
 import numpy as np
 
 from bench import data, ours, python_peers
-from bench.measure import Measurement, Work, in_python, in_r, per_effective_draws, scaled_by
+from bench.measure import Measurement, Side, Work, in_python, in_r
 
 
 @dataclass(frozen=True)
@@ -18,14 +18,14 @@ class Peer:
     """`missing` returns the command that installs the peer, or None if it is there."""
 
     name: str
-    measure: Callable[[], Measurement]
+    side: Side
     missing: Callable[[], str | None] = lambda: None
 
 
 @dataclass(frozen=True)
 class Row:
     work: str
-    measure: Callable[[], Measurement]
+    side: Side
     peers: list[Peer]
 
 
@@ -40,16 +40,32 @@ def r_peer(name: str, case: str, values: Callable[[], np.ndarray], package: str 
         debian = "r-base-core" if package == "stats" else f"r-cran-{package.lower()}"
         return f"apt-get install {debian} libopenblas0-pthread"
 
-    return Peer(name, lambda: in_r(case, values()), missing)
+    return Peer(name, in_r(case, values), missing)
 
 
-def gibbs_row() -> Row:
-    chains, scaled = 4, partial(per_effective_draws, count=1000, parameters=25)
+def scaled_by(factor: float, side: Side) -> Side:
+    return replace(side, adjust=lambda result: replace(result, median=result.median * factor))
+
+
+def per_thousand_draws(side: Side, chains: int, parameters: int = 25) -> Side:
+    """A sampler's median time, scaled to 1,000 effective draws of its slowest parameter."""
+
+    def adjust(result: Measurement) -> Measurement:
+        from numpyro.diagnostics import effective_sample_size
+
+        draws = np.reshape(result.logliks, (chains, -1, parameters))
+        seconds = result.median * 1000 / effective_sample_size(draws).min()
+        return replace(result, median=seconds, logliks=[])
+
+    return replace(side, adjust=adjust)
+
+
+def gibbs_row(chains: int = 8) -> Row:
     peer = r_peer("R `MCMCfactanal`", "gibbs_5", data.bfi, "MCMCpack")
     return Row(
         "Gibbs, bfi, 5 factors; the median is for 1,000 effective draws of the slowest uniqueness",
-        partial(scaled, partial(in_python, ours.gibbs_bfi, chains), chains=chains),
-        [replace(peer, measure=partial(scaled, peer.measure, chains=1))],
+        per_thousand_draws(in_python(ours.gibbs_bfi, chains), chains),
+        [replace(peer, side=per_thousand_draws(peer.side, 1))],
     )
 
 
@@ -60,7 +76,7 @@ def python_peer(
         module = {"scikit-learn": "sklearn"}.get(package, package)
         return None if find_spec(module) else f"pip install {package}"
 
-    return Peer(name, partial(in_python, case, *arguments), missing)
+    return Peer(name, in_python(case, *arguments), missing)
 
 
 def bfi_with_counts() -> np.ndarray:
@@ -68,16 +84,14 @@ def bfi_with_counts() -> np.ndarray:
 
 
 def ecm_peer(count: int = 3) -> Peer:
-    timed = partial(in_python, python_peers.ecm_bootstrap, count)
-    return Peer(
-        f"ECM in NumPy, {count} timed and scaled up", partial(scaled_by, 500 / count, timed)
-    )
+    timed = in_python(python_peers.ecm_bootstrap, count)
+    return Peer(f"ECM in NumPy, {count} timed and scaled up", scaled_by(500 / count, timed))
 
 
 ROWS = {
     "bfi": Row(
         "normal, bfi, 1 to 10 factors, 10 starts each",
-        partial(in_python, ours.normal_bfi),
+        in_python(ours.normal_bfi),
         [
             r_peer("R `factanal`", "grid_10", data.bfi),
             python_peer("scikit-learn", python_peers.sklearn_bfi, package="scikit-learn"),
@@ -86,43 +100,43 @@ ROWS = {
     ),
     "athletes": Row(
         "normal, athletes, 1 to 6 factors, 10 starts each",
-        partial(in_python, ours.normal_athletes),
+        in_python(ours.normal_athletes),
         [r_peer("R `factanal`", "grid_6", data.athletes)],
     ),
     "bootstrap": Row(
         "normal, bfi, 5 factors, 1,000 bootstrap refits",
-        partial(in_python, ours.bootstrap_bfi),
+        in_python(ours.bootstrap_bfi),
         [r_peer("a loop of `factanal`", "bootstrap", bfi_with_counts)],
     ),
     "t": Row(
         "t, athletes, 1 to 6 factors, 10 starts each",
-        partial(in_python, ours.t_athletes),
+        in_python(ours.t_athletes),
         [python_peer("ECME in NumPy", python_peers.ecme_athletes)],
     ),
     "skew": Row(
         "skew-t, athletes, 4 factors, 500 bootstrap refits",
-        partial(in_python, ours.bootstrap_athletes),
+        in_python(ours.bootstrap_athletes),
         [ecm_peer()],
     ),
     "errors": Row(
         "fit, geomin and standard errors, bfi, 5 factors",
-        partial(in_python, ours.rotated_errors, 1),
+        in_python(ours.rotated_errors, 1),
         [r_peer("lavaan `efa`", "rotated_errors", data.bfi, "lavaan")],
     ),
     "missing": Row(
         "the same on all rows, with missing values",
-        partial(in_python, ours.rotated_errors, 0),
+        in_python(ours.rotated_errors, 0),
         [r_peer("lavaan `efa`", "rotated_errors", partial(data.bfi, False), "lavaan")],
     ),
     "wide": Row(
         "normal, NCI60 (64 x 6830), 5 factors, one start",
-        partial(in_python, ours.wide),
+        in_python(ours.wide),
         [python_peer("scikit-learn", python_peers.sklearn_wide, package="scikit-learn")],
     ),
     "gibbs": gibbs_row(),
     "step": Row(
         "one t step, 1,000,000 x 50, 5 factors",
-        partial(scaled_by, 1 / 4, partial(in_python, ours.t_steps, 1_000_000, 4)),
+        scaled_by(1 / 4, in_python(ours.t_steps, 1_000_000, 4)),
         [python_peer("its matrix products in NumPy", python_peers.step_products, 1_000_000)],
     ),
 }
