@@ -1,6 +1,6 @@
 """Bootstrap standard errors, and the bootstrap likelihood ratio test."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import TypedDict
@@ -16,8 +16,9 @@ from jaxfa.analysis._state import State
 from jaxfa.analysis._uncertainty import held_status, unidentified_by_count
 from jaxfa.analysis._warnings import InformationWarning, warn
 from jaxfa.core._batch.dataset import Dataset
-from jaxfa.core._batch.driver import Found
+from jaxfa.core._batch.driver import Found, Options
 from jaxfa.core._batch.packing import packed_rows, stack_size
+from jaxfa.core._batch.threads import one_blas_thread
 from jaxfa.core._pytree import stacked
 from jaxfa.families import Normal
 from jaxfa.inference import _resampling as resampling
@@ -25,9 +26,9 @@ from jaxfa.inference._alignment import aligned_estimates
 
 # Statistics this close are equal: both models ended at the same maximum.
 _TIE = 1e-4
-# A replicate that is this far below its maximum log-likelihood is within about a hundredth of a
+# A replicate that is this far below its maximum log-likelihood is within about a twentieth of a
 # standard error of it. Small samples have flat ridges, so they count as this many rows.
-_NEGLIGIBLE, _LEAST_ROWS = 1e-4, 10_000
+_NEGLIGIBLE, _LEAST_ROWS = 1e-3, 10_000
 # Simulating a data set and fitting it holds about this many copies.
 _COPIES = 4
 
@@ -50,8 +51,8 @@ def _replicates(state: State, resample: str, count: int, seed: int) -> Iterator[
     if resample == "rows":
         source.rows("a bootstrap of the rows")
         # Each replicate holds only its weights until it is packed.
-        packed = packed_rows(data, isinstance(state.family, Normal))
-        size = min(stack_size(n, 1), stack_size(packed, p))
+        normal = isinstance(state.family, Normal)
+        size = min(stack_size(n, 1, normal), stack_size(packed_rows(data, normal), p, normal))
         return resampling.in_batches(islice(resampling.resampled(data, rng), count), size)
     if source.matrix_n_obs is not None:
         draws = resampling.simulated_covariances(data, model, rng)
@@ -75,6 +76,20 @@ def _failures(failed: int, count: int) -> list[Doubt]:
     return [Doubt(InformationWarning, "Some replicates failed", detail)] if failed else []
 
 
+def _refit(
+    state: State, options: Options, batch: list[Dataset], tick: Callable[[], None]
+) -> tuple[list[float], np.ndarray]:
+    """Each replicate's log-likelihood, and the aligned estimates of those that are sound."""
+    start = state.standard_model
+    refits = resampling.refit(batch, state.family, state.n_factors, options, tick, init=start)
+    pairs, logliks = zip(refits, batch, strict=True), [found.loglik for found in refits]
+    models = [f.model for f, data in pairs if _sound(f) and resampling.identifies_means(data)]
+    if not models:
+        return logliks, np.empty(0)
+    aligned, sound = aligned_estimates(stacked(models), state.found.model, state.view)
+    return logliks, flatten(aligned)[sound]
+
+
 def bootstrap_uncertainty(state: State, keywords: BootstrapOptions) -> Uncertainty:
     if unknown := sorted(set(keywords) - set(BootstrapOptions.__annotations__)):
         choices = list(BootstrapOptions.__annotations__)
@@ -85,25 +100,13 @@ def bootstrap_uncertainty(state: State, keywords: BootstrapOptions) -> Uncertain
     tol = max(state.options.tol, _NEGLIGIBLE / max(state.source.n_obs, _LEAST_ROWS))
     options = replace(state.options, n_starts=n_starts, method="auto", tol=tol)
     check_memory(3 * count * state.n_estimates, f"{count} replicates", "Lower n_boot.")
-    draws, logliks = [], []
-    with progress_bar(count, "replicates", keywords.get("progress")) as bar:
+    draws: list[np.ndarray] = []
+    logliks: list[float] = []
+    with progress_bar(count, "replicates", keywords.get("progress")) as bar, one_blas_thread():
         for batch in _replicates(state, resample, count, keywords.get("seed", 0)):
-            refits = resampling.refit(
-                batch,
-                state.family,
-                state.n_factors,
-                options,
-                lambda: bar.update(0),
-                init=state.standard_model,
-            )
-            logliks += [found.loglik for found in refits]
-            pairs = zip(refits, batch, strict=True)
-            models = [
-                f.model for f, data in pairs if _sound(f) and resampling.identifies_means(data)
-            ]
-            if models:
-                aligned, sound = aligned_estimates(stacked(models), state.found.model, state.view)
-                draws.extend(flatten(aligned)[sound])
+            reached, aligned = _refit(state, options, batch, lambda: bar.update(0))
+            logliks += reached
+            draws.extend(aligned)
             bar.update(len(batch))
 
     doubts, replicates = _failures(count - len(draws), count), np.array(draws)

@@ -15,8 +15,9 @@ from jaxfa.core._pytree import take
 _LEAST_ROWS = 128
 # Beyond this many cells, rows are visited in blocks of about the second size, which stay in cache.
 _BLOCKED_FROM, _BLOCK_CELLS = 1 << 20, 1 << 16
-# A stack holds at most this many data sets, and this many cells.
-_STACK_SIZE, _STACK_CELLS = 128, 1 << 22
+# A stack holds at most this many cells and data sets; more of normal ones, which are so quick to
+# fit that the cost of each stack would show.
+_STACK_CELLS, _STACK_SIZE, _NORMAL_STACK_SIZE = 1 << 22, 128, 1024
 # Working by pattern pays when each has this many rows; it is also the most that padding may add.
 _RATIO = 4
 
@@ -122,9 +123,9 @@ def single_problem(data: Dataset, n_factors: int, floor: float, compress: bool) 
     return Problem(stack.rows, stack.floor, stack.n_obs, np.int32(n_factors))
 
 
-def stack_size(n_rows: int, n_columns: int) -> int:
+def stack_size(n_rows: int, n_columns: int, compress: bool = False) -> int:
     cells = _rounded_up(n_rows, _LEAST_ROWS) * n_columns
-    return int(np.clip(_STACK_CELLS // cells, 1, _STACK_SIZE))
+    return int(np.clip(_STACK_CELLS // cells, 1, _NORMAL_STACK_SIZE if compress else _STACK_SIZE))
 
 
 def packed_rows(data: Dataset, compress: bool) -> int:
@@ -138,7 +139,7 @@ def groups(datasets: Sequence[Dataset], compress: bool = False) -> Iterator[tupl
     order = sorted(range(len(datasets)), key=lambda index: -sizes[index])
     while order:
         n = sizes[order[0]]
-        slots = 1 if len(datasets) == 1 else stack_size(n, p)
+        slots = 1 if len(datasets) == 1 else stack_size(n, p, compress)
         least = n // _RATIO if n > _LEAST_ROWS else 0
         members = [index for index in order[:slots] if sizes[index] >= least]
         yield members, slots

@@ -14,12 +14,14 @@ from jaxfa.core._problem import Params, Settings
 from jaxfa.core._pytree import take
 from jaxfa.core._starts import Kind
 from jaxfa.core._step import WIDE
+from jaxfa.families import Normal
 from jaxfa.families._skew import Skewed
 
 # Steps between two looks at the lanes. Most starts converge within the first round.
 _ROUND = 60
 # The lanes of one call, for each device: enough to hide the cost of calling, or to fill a GPU.
-_LANES_IN_TURN, _LANES_TOGETHER = 32, 1024
+# Normal lanes are the quickest, and in a stack of data sets there are many.
+_LANES_IN_TURN, _QUICK_LANES_IN_TURN, _LANES_TOGETHER = 32, 128, 1024
 # The multiplications that one call may take, which keeps it to seconds and its memory bounded.
 _WORK_PER_CALL = 3e9
 # A lane is dropped if this many times its recent gain would not bring it up to the best.
@@ -83,7 +85,9 @@ class Runner:
 
     def _advance(self, lanes: Lanes, index: np.ndarray, finishing: bool, into: Outcomes) -> None:
         devices = 1 if self.layout.mesh is None else self.layout.mesh.size
-        most = _LANES_TOGETHER if self.layout.together else _LANES_IN_TURN
+        quick = isinstance(lanes.params.family, Normal) and len(self.stack.n_obs) > 1
+        in_turn = _QUICK_LANES_IN_TURN if quick else _LANES_IN_TURN
+        most = _LANES_TOGETHER if self.layout.together else in_turn
         capacity = devices * int(np.clip(_WORK_PER_CALL // (self.work * _ROUND), 1, most))
         pool, n_workers = workers()
         threaded = self.layout == Layout()
