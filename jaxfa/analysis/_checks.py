@@ -10,10 +10,10 @@ from jaxfa.analysis._doubts import is_degenerate
 from jaxfa.analysis._state import State
 from jaxfa.analysis._warnings import BoundaryWarning, IdentificationWarning, listed, warn
 from jaxfa.core._batch.driver import Found, Options, fit_all
-from jaxfa.core._model import FactorModel
 from jaxfa.core._step import WIDE
 from jaxfa.families import Normal
 from jaxfa.families._skew import Skewed
+from jaxfa.inference._estimates import scale_matrix
 from jaxfa.inference._indices import ChiSquareTest, bartlett_share, chi_square_test, fit_indices
 
 _INDICES = ["rmsea", "rmsea_lower", "rmsea_upper", "cfi", "tli", "srmr"]
@@ -77,16 +77,12 @@ def _extremes(state: State) -> tuple[State, State]:
     return _EXTREMES[state.found]
 
 
-def _scale_matrix(model: FactorModel) -> np.ndarray:
-    return model.loadings @ model.loadings.T + np.diag(model.uniquenesses)
-
-
 def _tests(state: State) -> tuple[ChiSquareTest, ChiSquareTest, np.ndarray] | None:
     """The tests of the model and of no factors at all, and the unrestricted scale matrix."""
     obstacle = _obstacle(state)
     if obstacle is None:
         none, full = _extremes(state)
-        free, scale = _scale_matrix(full.found.model), state.source.units.scale
+        free, scale = scale_matrix(full.found.model), state.source.units.scale
         least = np.linalg.eigvalsh(free / np.outer(scale, scale))[0]
         if is_degenerate(state) or full.found.collapsed or least < _SINGULAR:
             obstacle = "the likelihood is unbounded, as when columns are dependent"
@@ -122,5 +118,5 @@ def indices(state: State) -> pd.Series:
         values["df"] = max(state.degrees_of_freedom, 0)
         return values
     own, baseline, free = tests
-    rest = fit_indices(own, baseline, state.source.n_obs, _scale_matrix(state.found.model), free)
+    rest = fit_indices(own, baseline, state.source.n_obs, scale_matrix(state.found.model), free)
     return pd.Series({"chi_square": own.statistic, "df": own.df, "p_value": own.p_value} | rest)

@@ -125,6 +125,12 @@ def _bounds(state: State) -> list[Doubt]:
 
 
 def _wild_values(state: State) -> list[Doubt]:
+    if codes := state.source.missing_codes:
+        detail = (
+            f"{next(iter(codes.values())):.0f} recurs far from the other values, in "
+            f"{listed(codes)}. If it marks a missing value, replace it with NaN."
+        )
+        return [Doubt(DataWarning, "A value looks like a code", detail)]
     if not isinstance(state.family, Normal | SkewNormal):
         return []
     wild = column_spread(state.found.model) > _WILD * state.source.units.scale

@@ -14,6 +14,7 @@ from jaxfa.analysis._doubts import Doubt
 from jaxfa.analysis._options import number_between
 from jaxfa.analysis._state import State
 from jaxfa.analysis._warnings import InformationWarning, warn
+from jaxfa.families._domains import Interval
 from jaxfa.inference._estimates import Estimates
 
 _FIELDS = list(Estimates.__annotations__)
@@ -59,6 +60,13 @@ def distinct_parameters(state: State) -> np.ndarray:
     correlations = np.tri(state.n_factors, k=-1, dtype=bool) & state.view.oblique
     mean = listed.mean & (state.source.matrix_n_obs is None)
     return flatten(replace(listed, factor_corr=correlations, mean=mean))
+
+
+def _ranges(state: State) -> dict[str, tuple[float, float]]:
+    """The values that each bounded kind of parameter can take."""
+    variance = (0.0, 1.0 if state.view.standardized else np.inf)
+    own = {name: d.valid for name, d in state.family._domains.items() if isinstance(d, Interval)}
+    return {"uniquenesses": variance, "communalities": variance, "factor_corr": (-1.0, 1.0)} | own
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,12 +159,16 @@ class StandardErrors:
         """One row a parameter: its estimate, error, z test against zero, interval and status.
 
         Intervals are the estimate plus and minus a normal quantile of errors, or the bootstrap's
-        percentiles. Parameters for which zero is on or outside the boundary have no test.
+        percentiles, and stop at the ends of a parameter's range. Parameters for which zero is on
+        or outside the boundary have no test.
         """
         (keep, labels), spread = self._listed, self._uncertainty
         estimate, errors = flatten(self._state.estimates)[keep], spread.errors[keep]
         draws = None if spread.replicates is None else spread.replicates[:, keep]
         table = wald_table(estimate, errors, draws, level).set_axis(labels)
+        for name, limits in _ranges(self._state).items():
+            own = labels.get_level_values("parameter") == name
+            table.loc[own, ["lower", "upper"]] = table.loc[own, ["lower", "upper"]].clip(*limits)
         signed = ["loadings", "factor_corr", "mean", "coefficients", "skewness"]
         table.loc[~labels.get_level_values("parameter").isin(signed), ["z", "p_value"]] = np.nan
         return table.assign(status=spread.status[keep]).reset_index()

@@ -71,6 +71,19 @@ def _datasets(chunks: Iterable[Any], first: Source, tally: _Tally) -> Iterator[t
         yield units.standard_values(values), units.standard_design(design[sample.used])
 
 
+def _assessed(model: FactorModel, chunks: Iterable[Any], pilot: State, batch_size: int) -> _Tally:
+    """The log-likelihood and its gradient, over every chunk."""
+    from jaxfa.core._batch import stochastic
+
+    tally = _Tally()
+    for values, design in _datasets(chunks, pilot.source, tally):
+        for rows in stochastic.in_batches(values, design, np.arange(len(values)), batch_size):
+            loglik, gradient = stochastic.assess(model, rows, pilot.options.floor, pilot.settings)
+            tally.loglik += loglik
+            tally.gradient = tally.gradient + gradient
+    return tally
+
+
 def fit_minibatch(
     chunks: Iterable[Any] | Callable[[], Iterable[Any]],
     n_factors: int,
@@ -139,15 +152,7 @@ def fit_minibatch(
                 bar.update(0)
             model = stochastic.averaged_model(walk, limits)
             if not once:
-                seen, tally = tally.n_rows, _Tally()
-                for values, design in _datasets(opened(), first, tally):
-                    order = np.arange(len(values))
-                    for rows in stochastic.in_batches(values, design, order, batch_size):
-                        loglik, gradient = stochastic.assess(model, rows, floor, settings)
-                        tally.loglik, tally.gradient = (
-                            tally.loglik + loglik,
-                            tally.gradient + gradient,
-                        )
+                seen, tally = tally.n_rows, _assessed(model, opened(), pilot, batch_size)
                 if tally.n_rows != seen:
                     raise ValueError(f"One pass had {seen} rows, and the next had {tally.n_rows}.")
                 ungained = tally.gradient @ tally.gradient / (2 * tally.n_rows)

@@ -1,5 +1,6 @@
 """The data that a fit was made from, kept for its errors and diagnostics."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,6 +11,11 @@ from jaxfa.analysis._sample import Sample
 from jaxfa.analysis._table import Table
 from jaxfa.core._batch.dataset import Dataset, covariance_rows
 from jaxfa.core._units import Units
+
+# The usual codes for a missing value: 9, 99, 999 and so on, with either sign.
+_NINES = 10.0 ** np.arange(1, 10) - 1
+# A robust family sets one or two wild values aside. More of one value look like a habit.
+_LEAST_REPEATS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +38,7 @@ class Source:
     def columns(self) -> pd.Index:
         return self.sample.table.columns
 
-    @property
+    @cached_property
     def covariate_names(self) -> pd.Index:
         return pd.Index([]) if self.sample.covariates is None else self.sample.covariates.columns
 
@@ -44,6 +50,21 @@ class Source:
     def n_rows(self) -> float:
         """What limits the number of factors: neither the rows nor their weight may be too few."""
         return self.matrix_n_obs or min(self.n_obs, int(self.sample.used.sum()))
+
+    @cached_property
+    def missing_codes(self) -> dict[Hashable, float]:
+        """The columns that repeat a value such as -99 far outside the range of their others."""
+        if self.matrix_n_obs is not None:
+            return {}
+        values, codes = self._dataset.values, {}
+        for ends in (np.fmin.reduce(values), np.fmax.reduce(values)):
+            for position in np.flatnonzero(np.isin(np.abs(ends), _NINES)):
+                column, code = values[:, position], float(ends[position])
+                others = column[(column != code) & ~np.isnan(column)]
+                apart = len(others) > 0 and 0 < np.ptp(others) < np.abs(others - code).min()
+                if apart and (column == code).sum() >= _LEAST_REPEATS:
+                    codes[self.columns[position]] = code
+        return codes
 
     def rows(self, purpose: str) -> Sample:
         if self.matrix_n_obs is not None:

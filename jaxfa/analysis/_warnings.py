@@ -41,9 +41,9 @@ class InformationWarning(FitWarning):
 
 def warn(message: str, category: type[Warning]) -> None:
     """Issue a warning that points at the first caller outside the package."""
-    package = __name__.partition(".")[0]
+    inside = (__name__.partition(".")[0], "contextlib")  # Its decorators add a frame.
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == package:
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in inside:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxfa.core._canonical import canonical_rotation, column_spread, standard_loadings
 from jaxfa.core._model import FactorModel
@@ -42,6 +43,11 @@ class View:
     @property
     def oblique(self) -> bool:
         return self.rule is not None and self.rule.oblique
+
+
+def scale_matrix(model: FactorModel) -> np.ndarray:
+    """In NumPy, and so in float64 whatever JAX's setting."""
+    return model.loadings @ model.loadings.T + np.diag(model.uniquenesses)
 
 
 def estimates(model: FactorModel, view: View, matrix: Any) -> Estimates:

@@ -13,6 +13,7 @@ from jaxfa.core._batch.driver import Found, Options, fit_all
 from jaxfa.core._compile import program
 from jaxfa.core._model import FactorModel
 from jaxfa.families import Family
+from jaxfa.inference._estimates import scale_matrix
 
 # An eigenvalue of a Gram matrix below this share of the largest is rounding.
 _RANK = 1e-13
@@ -59,7 +60,7 @@ def simulated_covariances(
     data: Dataset, model: FactorModel, rng: np.random.Generator
 ) -> Iterator[Dataset]:
     """Wishart draws of a covariance matrix, by Bartlett's decomposition."""
-    root = gram_root(model.loadings @ model.loadings.T + np.diag(model.uniquenesses))
+    root = gram_root(scale_matrix(model))
     left = data.n_obs - 1 - np.arange(len(root))
     left = left[left > 0]
     while True:

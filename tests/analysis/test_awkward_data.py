@@ -182,6 +182,20 @@ def test_a_wild_value_under_the_normal_family_is_named(data):
     assert any("nearly all the variance of 'c'" in str(w.message) for w in caught)
 
 
+@pytest.mark.parametrize("code", [-99, 999])
+def test_a_repeated_code_for_missing_values_is_named(data, code):
+    coded = data.copy()
+    coded.iloc[[3, 40, 77], 2] = code
+    with pytest.warns(jaxfa.DataWarning, match=f"{code} recurs far from the other values, in 'c'"):
+        jaxfa.fit(coded, 2, "t")
+
+
+def test_the_top_of_a_scale_is_not_taken_for_a_code(data):
+    scaled = data.assign(g=(data["g"] + 1.5).round().clip(1, 9))
+    assert (scaled["g"] == 9).sum() > 3
+    assert "code" not in jaxfa.fit(scaled, 2).summary(None)
+
+
 def test_a_column_that_counts_the_rows_is_named(data):
     with pytest.warns(jaxfa.DataWarning, match="only count the rows: 'g'"):
         jaxfa.kmo(data.assign(g=np.arange(1001, 1121)))

@@ -149,3 +149,11 @@ def test_influences_add_up_to_the_sandwich(shown):
     table = shown.influence()
     assert list(table["mean"].columns.get_level_values(0)) == COLUMNS
     assert_allclose(table.T @ table, shown.standard_errors("sandwich").covariance, atol=1e-10)
+
+
+def test_intervals_stop_at_the_ends_of_a_parameters_range():
+    table = jaxfa.fit(simulate(25, seed=1), 2).standardized().standard_errors().table()
+    shares = table[table["parameter"].isin(["uniquenesses", "communalities"])]
+    plain = shares["estimate"].to_numpy()[:, None] + 1.959964 * np.outer(shares["se"], [-1, 1])
+    assert plain.min() < 0 < 1 < plain.max()
+    assert_allclose(shares[["lower", "upper"]], plain.clip(0, 1), atol=1e-6)
