@@ -3,30 +3,37 @@
 import warnings
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxfa
-from jaxfa import core, families
+from jaxfa import core
+from jaxfa.families._registry import FAMILIES
 from tests.simulate import simulate
 
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=25)
 seeds = st.integers(0, 10**6)
+PARAMETERS = {
+    "df": st.floats(1.2, 500),
+    "contamination": st.floats(0.001, 0.89),
+    "inflation": st.floats(1.01, 1e4),
+    "skewness": st.lists(st.floats(-20, 20), min_size=2, max_size=2),
+}
+QUICK = ("normal", "t")
+every_family = pytest.mark.parametrize(
+    "family", [pytest.param(n, marks=() if n in QUICK else pytest.mark.slow) for n in FAMILIES]
+)
 
 
 def vectors(low, high):
     return st.lists(st.floats(low, high), min_size=7, max_size=7).map(np.array)
 
 
+@every_family
 @seeded
-@given(
-    seeds,
-    vectors(-6, 6),
-    vectors(-1e4, 1e4),
-    st.permutations(range(7)),
-    st.sampled_from(["normal", "t"]),
-)
-def test_fits_follow_scale_shift_and_order(seed, powers, shifts, order, family):
+@given(seeds, vectors(-6, 6), vectors(-1e4, 1e4), st.permutations(range(7)))
+def test_fits_follow_scale_shift_and_order(family, seed, powers, shifts, order):
     data, units = simulate(df=5, seed=seed), 10**powers
     moved = ((data + shifts) * units).iloc[::-1, order]
     with warnings.catch_warnings(action="ignore", category=jaxfa.FitWarning):
@@ -37,11 +44,15 @@ def test_fits_follow_scale_shift_and_order(seed, powers, shifts, order, family):
     np.testing.assert_allclose(second.mean[data.columns] / units - shifts, first.mean, atol=1e-3)
 
 
+@pytest.mark.parametrize(
+    ("name", "method"), [*((name, "auto") for name in FAMILIES), ("t", "ecme")]
+)
 @seeded
-@given(seeds, vectors(-4, 1), st.floats(0.6, 500), st.sampled_from(["auto", "ecme"]))
-def test_no_step_lowers_the_likelihood_from_any_start(seed, powers, df, method):
+@given(seeds, vectors(-4, 1), st.data())
+def test_no_step_lowers_the_likelihood_from_any_start(name, method, seed, powers, data):
     y, rng = simulate(df=3, seed=seed).to_numpy(), np.random.default_rng(seed)
-    family = families.StudentT(np.float64(df))
+    own = {key: np.asarray(data.draw(PARAMETERS[key], key)) for key in FAMILIES[name]._domains}
+    family = FAMILIES[name](**own)
     model = core.FactorModel(rng.normal(3, 3, 7), rng.normal(size=(7, 2)), 10**powers, family)
     logliks = []
     for _ in range(6):
@@ -51,14 +62,14 @@ def test_no_step_lowers_the_likelihood_from_any_start(seed, powers, df, method):
     assert logliks[-1] > logliks[0]
 
 
+@every_family
 @seeded
 @given(
     seeds,
     st.integers(5, 40),
     st.lists(st.sampled_from(["round", "wild", "copy", "zeros", "repeat"]), max_size=3),
-    st.sampled_from(["normal", "t"]),
 )
-def test_there_is_never_a_nan_without_a_warning(seed, n, faults, family):
+def test_there_is_never_a_nan_without_a_warning(family, seed, n, faults):
     y, rng = simulate(n, df=3, seed=seed).to_numpy(copy=True), np.random.default_rng(seed)
     for fault, column in zip(faults, rng.permutation(7), strict=False):
         if fault == "round":
