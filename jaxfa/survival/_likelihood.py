@@ -22,8 +22,8 @@ from jaxfa.analysis._warnings import ConvergenceWarning, warn
 from jaxfa.core._compile import program
 from jaxfa.inference._information import invert
 
-# Event times are padded to a power of four, and to at least this, so that data share programs.
-_LEAST_TIMES = 1024
+# Event times are padded to this many, times a power of the growth, so that data share programs.
+_LEAST_TIMES, _GROWTH = 1024, 4
 # The likelihood is nearly linear far from its maximum, where a longer step could overflow.
 _LONGEST_STEP = 5.0
 # From this many standard errors away, the closing Newton step leaves about the square of it.
@@ -96,7 +96,7 @@ def evaluate(counts: Counts, design: np.ndarray, params: np.ndarray) -> Point:
     """The likelihood as a function of `params`, when the log hazards are `design @ params`."""
     size = _LEAST_TIMES
     while size < len(counts.times):
-        size *= 4
+        size *= _GROWTH
     spare = ((0, size - len(counts.times)), (0, 0))
     padded = np.pad(counts.at_risk, spare, constant_values=1), np.pad(counts.events, spare)
     loglik, score, information = _derivatives(design @ params, *padded)

@@ -6,23 +6,10 @@ import numpy as np
 import pandas as pd
 
 from jaxfa.analysis._doubts import Doubt
-from jaxfa.analysis._errors import wald_table
-from jaxfa.analysis._summary import Report, Summary, number
+from jaxfa.analysis._summary import Report, Summary
 from jaxfa.analysis._warnings import counted
 from jaxfa.inference._indices import ChiSquareTest
-
-
-def ratio_table(log_estimates: pd.Series, log_errors: np.ndarray, level: float) -> pd.DataFrame:
-    """Tests and intervals are made on the log scale, where the likelihood is nearer quadratic."""
-    table = wald_table(log_estimates.to_numpy(), log_errors, None, level)
-    ratios = ["estimate", "lower", "upper"]
-    with np.errstate(over="ignore"):
-        table[ratios] = np.exp(table[ratios].to_numpy())
-    return table.rename(columns={"se": "se_log"}).set_axis(log_estimates.index)
-
-
-def as_text(table: pd.DataFrame) -> pd.DataFrame:
-    return table.map(lambda value: "" if np.isnan(value) else number(value, abs(value)))
+from jaxfa.survival._tables import as_text, ratio_table
 
 
 @dataclass(frozen=True, eq=False, repr=False)

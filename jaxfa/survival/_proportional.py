@@ -10,7 +10,7 @@ from jaxfa.analysis._summary import Report, Summary
 from jaxfa.analysis._warnings import BoundaryWarning, IdentificationWarning, quoted, warn
 from jaxfa.survival._input import check_same_rows, read_groups, read_times
 from jaxfa.survival._likelihood import Counts, Spells, maximize, tabulate
-from jaxfa.survival._paired_fit import as_text, ratio_table
+from jaxfa.survival._tables import as_text, ratio_table
 
 # The limiting distribution has less than 1e-17 of its mass below this.
 _LEAST_STATISTIC = 0.003
