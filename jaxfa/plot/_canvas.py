@@ -18,11 +18,17 @@ _MARKERS = "osD^vPX*"
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 FIGURE_SIZE = (6.0, 4.2)
 POINTS_PER_INCH = 72
+# Above this many variables their marks and bands are drawn smaller.
+MANY_VARIABLES = 40
 # In points: smaller type cannot be read, so names are left out instead.
 SMALLEST_FONT = 6.0
 # Above this many marks a vector file is slow to open, and the marks hide each other.
 MANY_ROWS = 2000
 _LONGEST_NAME = 32
+# Dots shrink and fade from this many rows, over this many powers of ten.
+_UNCROWDED, _CROWDING_DECADES = 200, 3
+# Matplotlib's own, in points.
+_DEFAULT_FONT = 10
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = FIGURE_SIZE) -> Axes:
@@ -54,13 +60,16 @@ def name_variables(ax: Axes, names: Sequence[Any]) -> None:
     """Down the vertical axis, with as many names as there is room for."""
     room = size_in_points(ax)[1] / len(names)
     stride = int(np.ceil(SMALLEST_FONT / room))
-    size = min(
-        ax.get_yticklabels()[0].get_fontsize() if len(ax.get_yticks()) else 10, room * stride
-    )
+    usual = ax.get_yticklabels()[0].get_fontsize() if len(ax.get_yticks()) else _DEFAULT_FONT
+    size = min(usual, room * stride)
     shown = range(0, len(names), stride)
     ax.set_yticks(shown, [short_name(names[i]) for i in shown], fontsize=size, **PLAIN)
     ax.set_ylim(len(names) - 0.5, -0.5)
     ax.tick_params(axis="y", length=0)
+
+
+def reference_line(ax: Axes, height: float) -> None:
+    ax.axhline(height, color=GREY, linewidth=0.8, linestyle="--")
 
 
 def whole_ticks(ax: Axes) -> None:
@@ -74,9 +83,17 @@ def legend(ax: Axes, **options: Any) -> None:
         text.set(**PLAIN)
 
 
+def legend_beside(ax: Axes, **options: Any) -> None:
+    legend(ax, loc="upper left", bbox_to_anchor=(1, 1), **options)
+
+
+def legend_above(ax: Axes, **options: Any) -> None:
+    legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1), borderaxespad=0, **options)
+
+
 def draw_rows(ax: Axes, x: np.ndarray, y: np.ndarray) -> None:
     """One dot a row: the more there are, the smaller and fainter."""
-    crowding = np.clip(np.log10(len(x) / 200) / 3, 0, 1)
+    crowding = np.clip(np.log10(len(x) / _UNCROWDED) / _CROWDING_DECADES, 0, 1)
     ax.plot(
         x,
         y,

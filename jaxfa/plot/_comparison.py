@@ -22,6 +22,8 @@ _CRITERIA = {
 # Smaller gaps in a log-likelihood mean nothing, so below this the axis is linear and reaches zero.
 _NEGLIGIBLE_GAP = 1e-6
 _DASHES = ("-", "--", ":")
+# A longer legend would hide the lines, so it goes beside them.
+_MOST_ENTRIES_INSIDE = 4
 
 
 def scree(data: Any, *, ax: Axes | None = None, **options: Any) -> Axes:
@@ -39,7 +41,7 @@ def scree(data: Any, *, ax: Axes | None = None, **options: Any) -> Axes:
     elif options:
         raise TypeError(f"{list(options)} can be given only with the rows, not with a result.")
     number, values = data.table.index.to_numpy(), data.table["eigenvalue"].to_numpy()
-    kept, size = data.n_factors, 5 if len(values) <= 40 else 3
+    kept, size = data.n_factors, 5 if len(values) <= canvas.MANY_VARIABLES else 3
 
     ax = canvas.axes(ax)
     dots: dict[str, Any] = {"color": canvas.BLUE, "markersize": size}
@@ -135,6 +137,6 @@ def convergence(
     streamed = all(fit._state.source.streamed_n_obs for _, fit in named)
     ax.set(xlabel="Pass" if streamed else "Step", ylabel="Log-likelihood still to gain")
     canvas.whole_ticks(ax)
-    beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(handles) > 4 else {}
-    canvas.legend(ax, handles=list(handles.values()), labels=list(handles), **beside)
+    legend = canvas.legend if len(handles) <= _MOST_ENTRIES_INSIDE else canvas.legend_beside
+    legend(ax, handles=list(handles.values()), labels=list(handles))
     return ax

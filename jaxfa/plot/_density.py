@@ -17,7 +17,9 @@ from jaxfa.core._model import FactorModel
 
 # Enough draws for a smooth 95% contour. Wide models get fewer, as their cost grows with the cells.
 _MOST_DRAWS, _FEWEST_DRAWS, _MOST_CELLS = 250_000, 20_000, 20_000_000
+# Rows are drawn and scored in blocks of 8 MB.
 _CELLS_AT_ONCE = 1_000_000
+# Along each axis: enough that the kernel spans several bins.
 _BINS = 241
 # The grid leaves out this share of the draws on each side.
 _BEYOND_GRID = 2e-4

@@ -20,13 +20,15 @@ from jaxfa.plot._canvas import (
 _FONT = 8.0
 # A generous width of a character, as a share of the font's size: the layout may yet change.
 _CHARACTER_WIDTH = 0.68
-# The places tried: each gap from the dot, in points, in each of 16 directions.
-_GAPS = np.repeat([3.0, 12.0, 22.0, 34.0, 48.0, 64.0], 16)
-_DIRECTIONS = np.tile([[np.cos(a), np.sin(a)] for a in np.arange(16) * np.pi / 8], (6, 1))
+# The places tried: each gap from the dot, in points, in each direction.
+_RADII, _ANGLES = (3.0, 12.0, 22.0, 34.0, 48.0, 64.0), np.arange(16) * np.pi / 8
+_GAPS = np.repeat(_RADII, len(_ANGLES))
+_DIRECTIONS = np.tile(np.c_[np.cos(_ANGLES), np.sin(_ANGLES)], (len(_RADII), 1))
+# In points: how near a name may come to any dot, and to another dot that has a name.
 _DOT_RADIUS, _CLEARANCE = 2.5, 7.0
-# What a place costs, as points of gap, if it hides a dot, hides a name, or leaves the Axes.
-_DOT_COST, _NAME_COST, _OUTSIDE_COST = 30, 1000, 500
-_CONFUSION_COST = 300
+# What a place costs, as points of gap, if it hides a dot, hides a name, leaves the Axes, or is so
+# close to another named dot that it could be taken for that dot's.
+_DOT_COST, _NAME_COST, _OUTSIDE_COST, _CONFUSION_COST = 30, 1000, 500, 300
 
 
 def label_rows(
@@ -53,7 +55,6 @@ def label_rows(
         centres = anchor + offsets
         hidden = (np.abs(centres[:, None] - dots) < half + _DOT_RADIUS).all(axis=2).sum(axis=1)
         cost = _GAPS + _DOT_COST * np.sqrt(hidden)
-        # A name that is close to another named dot could be taken for that dot's.
         others = anchors[chosen != row]
         close = np.abs(centres[:, None] - others) < half + _CLEARANCE
         cost += _CONFUSION_COST * close.all(axis=2).any(axis=1)

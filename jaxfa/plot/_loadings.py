@@ -13,16 +13,18 @@ from jaxfa.plot import _canvas as canvas
 from jaxfa.plot._arguments import check_fit, read_factors
 
 # In inches. A new figure grows with the number of variables, up to a height that can be scrolled.
-_MARGIN, _TALLEST = 1.2, 18.0
+_MARGIN, _SHORTEST, _TALLEST = 1.2, 3.0, 18.0
 # The share of a variable's band over which its factors are spread.
 _SPREAD = 0.8
 _LEGEND_COLUMNS = 6
 # Beyond this share of the colour scale a cell is dark, and its number is written in white.
 _DARK = 0.6
+# In points: over a narrower column a factor's name is turned upright.
+_NARROWEST_COLUMN = 22
 
 
 def _height(n_variables: int, each: float) -> float:
-    return float(np.clip(_MARGIN + each * n_variables, 3, _TALLEST))
+    return float(np.clip(_MARGIN + each * n_variables, _SHORTEST, _TALLEST))
 
 
 def _label(fit: FactorFit) -> str:
@@ -91,13 +93,10 @@ def loadings(
     canvas.name_variables(ax, list(estimates.index))
     ax.set_xlabel(label)
     ax.locator_params(axis="x", nbins=6)
-    canvas.legend(
+    canvas.legend_above(
         ax,
-        loc="lower center",
-        bbox_to_anchor=(0.5, 1),
         ncols=min(len(names), _LEGEND_COLUMNS),
         markerscale=5 / size,
-        borderaxespad=0,
         handletextpad=0,
         columnspacing=1,
     )
@@ -118,13 +117,15 @@ def heatmap(fit: FactorFit, *, annotate: bool | None = None, ax: Axes | None = N
     values, (p, q) = table.to_numpy(), table.shape
     limit = max(np.abs(values).max(), 1.0 if fit._state.view.standardized else 0.0)
 
-    ax = canvas.axes(ax, (min(3 + 0.6 * q, _TALLEST), _height(p, 0.28 if p <= 40 else 0.12)))
+    ax = canvas.axes(
+        ax, (min(3 + 0.6 * q, _TALLEST), _height(p, 0.28 if p <= canvas.MANY_VARIABLES else 0.12))
+    )
     image = ax.imshow(
         values, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto", interpolation="nearest"
     )
     ax.figure.colorbar(image, ax=ax, label=_label(fit), aspect=max(20, p / 2))
     width, height = canvas.size_in_points(ax) / (q, p)
-    ax.set_xticks(range(q), table.columns, rotation=90 if width < 22 else 0)
+    ax.set_xticks(range(q), table.columns, rotation=90 if width < _NARROWEST_COLUMN else 0)
     canvas.name_variables(ax, list(table.index))
     ax.tick_params(length=0)
     ax.spines[:].set_visible(False)

@@ -25,6 +25,8 @@ _WIDE_RANGE = 20
 _TINY_WEIGHT = 0.005
 # When sorted rows are thinned, this many at each end all stay.
 _KEPT_AT_ENDS = 300
+# In inches: a figure whose Axes are about square, so that the diagonal is at 45 degrees.
+_SQUARE = (4.6, 4.4)
 
 
 class _Ranked(NamedTuple):
@@ -85,7 +87,7 @@ def healy(fit: FactorFit, *, n_labels: int = 3, ax: Axes | None = None) -> Axes:
     table, above, chosen = _ranked(fit, n_labels)
     x, y = 1 - above, 1 - table["tail_probability"].to_numpy()
 
-    ax = canvas.axes(ax, (4.6, 4.4))
+    ax = canvas.axes(ax, _SQUARE)
     ax.plot([0, 1], [0, 1], color=canvas.GREY, linewidth=1)
     canvas.draw_rows(ax, x, y)
     ax.set(xlabel="Share of rows with a smaller distance")
@@ -116,7 +118,7 @@ def qq(
     complete = table["n_observed"].to_numpy() == len(fit.loadings)
     x, y = distance_at(above), np.where(complete, own, equivalent)
 
-    ax = canvas.axes(ax, (4.6, 4.4))
+    ax = canvas.axes(ax, _SQUARE)
     if outside is not None:
         # The k-th smallest of n uniform probabilities has the distribution Beta(k, n + 1 - k).
         rank = above * fit.n_obs + 0.5
@@ -155,7 +157,7 @@ def weights(fit: FactorFit, *, n_labels: int = 5, ax: Axes | None = None) -> Axe
     chosen = np.argsort(values, kind="stable")[:n_labels]
 
     ax = canvas.axes(ax)
-    ax.axhline(1, color=canvas.GREY, linewidth=0.8, linestyle="--")
+    canvas.reference_line(ax, 1)
     canvas.draw_rows(ax, used, values)
     if 0 < values.min() < _TINY_WEIGHT * values.max():
         ax.set_yscale("log")

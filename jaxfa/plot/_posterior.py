@@ -48,7 +48,7 @@ def trace(posterior: "Posterior", parameter: str | None = None, *, ax: Axes | No
     ax.set_ylabel(parameter, **canvas.PLAIN)
     canvas.whole_ticks(ax)
     if len(draws) > 1:
-        canvas.legend(ax, loc="upper left", bbox_to_anchor=(1, 1))
+        canvas.legend_beside(ax)
     return ax
 
 
@@ -72,7 +72,7 @@ def outlier_probability(
     chosen = np.argsort(-values, kind="stable")[: min(n_labels, np.count_nonzero(values > 0.5))]
 
     ax = canvas.axes(ax)
-    ax.axhline(0.5, color=canvas.GREY, linewidth=0.8, linestyle="--")
+    canvas.reference_line(ax, 0.5)
     canvas.draw_rows(ax, used, values)
     ax.set(xlabel="Position in the data", ylabel="Probability of a shift", ylim=(-0.05, 1.1))
     canvas.whole_ticks(ax)

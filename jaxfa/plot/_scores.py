@@ -19,7 +19,8 @@ _DASHES: tuple[LineStyleType, ...] = ("solid", "dashed", "dotted", "dashdot")
 _HIGHEST_LEVEL = 0.999
 # The curve of one factor is drawn over the data, and wherever it is above this share of its peak.
 _VISIBLE = 0.005
-_MOST_BINS = 80
+# Between these limits, bins grow as the cube root of the rows, which balances bias and noise.
+_FEWEST_BINS, _MOST_BINS = 5, 80
 
 
 def _read_levels(levels: float | Sequence[float]) -> list[float]:
@@ -50,7 +51,7 @@ def _draw_histogram(ax: Axes, density: Density, values: np.ndarray, counts: np.n
     x, curve = density.points[:, 0], density.values
     visible = x[curve > _VISIBLE * curve.max()]
     low, high = visible[0], visible[-1]
-    n_bins = int(np.clip(3 * len(values) ** (1 / 3), 5, _MOST_BINS))
+    n_bins = int(np.clip(3 * len(values) ** (1 / 3), _FEWEST_BINS, _MOST_BINS))
     width = (high - low) / n_bins
     # A wild score shows as a dot. It must not widen the bins, or multiply them without limit.
     before, after = np.clip([low - values.min(), values.max() - high] / width, 0, _MOST_BINS)
@@ -106,7 +107,6 @@ def scores(
     else:
         ax.set_ylabel(f"{names[1]} score")
         if handles := _draw_contours(ax, density, levels):
-            above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "borderaxespad": 0}
-            canvas.legend(ax, handles=handles, ncols=len(_DASHES), **above)
+            canvas.legend_above(ax, handles=handles, ncols=len(_DASHES))
     label_rows(ax, x, y, chosen, list(table.index[used[chosen]]))
     return ax
