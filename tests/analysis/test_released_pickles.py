@@ -1,0 +1,33 @@
+"""Pickles of every other kind of result, made with format version 1. Never rewrite them."""
+
+import pickle
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+ARCHIVE = zipfile.Path(Path(__file__).parent / "saved" / "version1-pickles.zip")
+NAMES = [entry.stem for entry in ARCHIVE.iterdir() if entry.suffix == ".pickle"]
+
+
+def opened(name):
+    return pickle.loads((ARCHIVE / f"{name}.pickle").read_bytes())
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_result_reads_as_it_did(name):
+    assert repr(opened(name)) == (ARCHIVE / f"{name}.txt").read_text()
+
+
+def test_errors_can_still_be_worked_with():
+    for errors in map(opened, ["errors", "bootstrap"]):
+        found = errors.delta(lambda x: x.loadings[0, 0])["se"]
+        np.testing.assert_allclose(found, errors.loadings.iloc[0, 0])
+
+
+def test_regressions_can_still_be_worked_with():
+    table = opened("regression").standard_errors().table()
+    np.testing.assert_allclose(table["se"], opened("regression_errors").table()["se"], rtol=1e-6)
+    means = opened("repeated").predict({"sex": ["Male"], "age": [11]})
+    np.testing.assert_allclose(means, opened("means"), rtol=1e-6)
