@@ -18,6 +18,10 @@ from jaxfa.families import Family, Normal
 from jaxfa.inference._estimates import Estimates, View, estimates
 
 
+def name_factors(count: int) -> pd.Index:
+    return pd.Index([f"F{number}" for number in range(1, count + 1)])
+
+
 @dataclass(frozen=True, eq=False)
 class State:
     found: Found
@@ -39,7 +43,7 @@ class State:
 
     @cached_property
     def factor_names(self) -> pd.Index:
-        return pd.Index([f"F{number}" for number in range(1, self.n_factors + 1)])
+        return name_factors(self.n_factors)
 
     @cached_property
     def standard_model(self) -> FactorModel:

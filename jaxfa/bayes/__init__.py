@@ -1,12 +1,8 @@
 """Bayesian factor analysis, on NumPyro."""
 
-from jaxfa.bayes._compare import (
-    Comparison,
-    PredictiveComparison,
-    compare,
-    posterior_criterion,
-    predictive_comparison,
-)
+from jaxfa.bayes._by_evidence import compare, posterior_criterion
+from jaxfa.bayes._by_prediction import predictive_comparison
+from jaxfa.bayes._compare import Comparison, PredictiveComparison
 from jaxfa.bayes._distribution import FactorDistribution
 from jaxfa.bayes._evidence import Evidence, EvidenceWarning
 from jaxfa.bayes._gibbs import gibbs_kernel

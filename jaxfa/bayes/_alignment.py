@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxfa.analysis._viewing import rotated_view
 from jaxfa.analysis._warnings import ConvergenceWarning, counted, warn
+from jaxfa.bayes._draws import flattened, spread_of_draws
 from jaxfa.bayes._targets import Draw, Target
 from jaxfa.core._canonical import canonical_rotation
 from jaxfa.core._compile import program
@@ -20,18 +21,6 @@ from jaxfa.rotation._alignment import procrustes
 # Aligning to the mean and averaging again stops when standardised loadings move less than this,
 # which is far below their Monte Carlo error. It usually takes three rounds.
 _SETTLED, _MOST_ROUNDS = 1e-4, 20
-
-
-def flattened(draws: Draw) -> Draw:
-    """With the chains end to end."""
-    return {name: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]) for name, x in draws.items()}
-
-
-def spread_of_draws(draws: Draw) -> np.ndarray:
-    """The root of the scale matrix' diagonal, from draws on uncorrelated factors."""
-    if "error_covariance" in draws:
-        return np.sqrt(np.diagonal(draws["error_covariance"], axis1=-2, axis2=-1))
-    return np.sqrt((draws["loadings"] ** 2).sum(-1) + draws["uniquenesses"])
 
 
 def _typical(standard: np.ndarray, draws: Draw) -> FactorModel:
@@ -56,11 +45,9 @@ def aligned(target: Target, raw: Draw) -> Draw:
     if coefficients.shape[2] > first:
         draws["coefficients"] = coefficients[:, :, first:]
     if target.n_factors:
-        draws["loadings"] = _reported_loadings(target, flattened(raw)).reshape(
-            raw["loadings"].shape
-        )
-    errors = "error_covariance" if target.full_errors else "uniquenesses"
-    draws |= {name: raw[name] for name in (errors, *target.free)}
+        reported = _reported_loadings(target, flattened(raw))
+        draws["loadings"] = reported.reshape(raw["loadings"].shape)
+    draws |= {name: raw[name] for name in (target.errors_name, *target.free)}
     if not target.n_factors:
         return draws
 

@@ -1,34 +1,16 @@
-"""Compare Bayesian models, by their evidence or by how well they predict."""
+"""The results of comparing Bayesian models."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import astuple, dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
-from jaxfa.analysis._limits import max_factors
-from jaxfa.analysis._options import one_of, whole_number
-from jaxfa.analysis._progress import progress_bar
-from jaxfa.analysis._sample import Sample
-from jaxfa.analysis._warnings import counted, warn
-from jaxfa.bayes._evidence import EvidenceWarning
-from jaxfa.bayes._evidence.evaluate import log_joint, log_predictive, parameter_draws, pooled
-from jaxfa.bayes._evidence.importance import DEFAULT_SAMPLES
-from jaxfa.bayes._input import read_model
+from jaxfa.analysis._options import one_of
 from jaxfa.bayes._posterior import Posterior
-from jaxfa.bayes._resolve import read_prior
-from jaxfa.bayes._sampling import sample
-from jaxfa.bayes._targets import OutlierTarget, Target
-
-# Each count costs a run of the sampler, so by default no more than this many are tried.
-_MOST_DEFAULT_FACTORS = 5
-# Skewness belongs to the factors, so without them a skew family is its symmetric one.
-_WITHOUT_FACTORS = {"skew_normal": "normal", "skew_t": "t"}
-# By default one row in this many is held out.
-_ROWS_PER_TEST_ROW = 5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,6 +26,12 @@ class Comparison:
     table: pd.DataFrame
     posteriors: Mapping[Any, Posterior]
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "posteriors", MappingProxyType(self.posteriors))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Comparison, (self.table, dict(self.posteriors))
+
     @property
     def best(self) -> Posterior:
         """The posterior of the most probable model."""
@@ -54,7 +42,7 @@ class Comparison:
         one_of("level", by, self.table.index.names)
         groups, labels = pd.factorize(self.table.index.get_level_values(by), sort=True)
         members = np.arange(len(labels))[:, None] == groups
-        return pd.DataFrame(_probabilities(self.table, members), labels.rename(by))
+        return pd.DataFrame(probabilities(self.table, members), labels.rename(by))
 
     def __repr__(self) -> str:
         return self.table.to_string(float_format="{:.3f}".format)
@@ -67,7 +55,8 @@ class PredictiveComparison:
     Attributes:
         table: A row for each factor count. `log_score` is the total over the test rows, from all
             chains together. `spread` is the range of the single chains' totals, NaN for one chain.
-            `difference` is the score less the best, and `difference_se` its error over rows.
+            `difference` is the score less the best, and `difference_se` its error over rows,
+            NaN for one row.
         by_chain: The totals, factor counts by chains.
         by_row: The scores, test rows by factor counts.
     """
@@ -80,196 +69,10 @@ class PredictiveComparison:
         return self.table.to_string(float_format="{:.2f}".format)
 
 
-def _probabilities(table: pd.DataFrame, members: np.ndarray) -> dict[str, np.ndarray]:
+def probabilities(table: pd.DataFrame, members: np.ndarray) -> dict[str, np.ndarray]:
     """Of each group of models that a row of `members` marks, with errors by the delta method."""
     each = softmax(table["log_evidence"].to_numpy())
     total = members @ each
     slopes = (members - total[:, None]) * each
     errors = np.linalg.norm(slopes * table["se"].to_numpy(), axis=1)
     return {"probability": total, "probability_se": errors}
-
-
-def _for_count(options: dict[str, Any], count: int) -> dict[str, Any]:
-    if count or options.get("family") not in _WITHOUT_FACTORS:
-        return options
-    fixed = {name: x for name, x in (options.get("fixed") or {}).items() if name != "skewness"}
-    return options | {"family": _WITHOUT_FACTORS[options["family"]], "fixed": fixed}
-
-
-def _read(data: Any, count: int, options: dict[str, Any]) -> tuple[Sample, Target]:
-    options = _for_count(options, count)
-    choices = {k: options[k] for k in ("model", "family", "prior", "fixed") if k in options}
-    covariates, intercept = options.get("covariates"), options.get("intercept", True)
-    return read_model(data, count, covariates, intercept, **choices)
-
-
-def _read_counts(n_factors: Any, n_columns: int) -> list[int]:
-    if n_factors is None:
-        return list(range(min(max_factors(n_columns), _MOST_DEFAULT_FACTORS) + 1))
-    given = n_factors if isinstance(n_factors, Iterable) else [n_factors]
-    if not (counts := sorted({whole_number("n_factors", count, 0) for count in given})):
-        raise ValueError("n_factors is empty: give at least one count.")
-    return counts
-
-
-def compare(
-    data: Any,
-    n_factors: int | Iterable[int] | None = None,
-    *,
-    model: str | None = None,
-    n_samples: int = DEFAULT_SAMPLES,
-    seed: int = 0,
-    progress: bool | None = None,
-    **options: Any,
-) -> Comparison:
-    """Posterior probabilities over the number of factors, and over outliers against none.
-
-    Each model is sampled, and its evidence is found by importance sampling.
-
-    Args:
-        data: A table, as for `sample`.
-        n_factors: The counts. By default from 0 to the most that can be identified, or to 5.
-        model: `"outliers"`, the default for the normal family, tries each count with outliers and
-            without, under an otherwise equal prior. `"standard"`, the default for the other
-            families, and `"invariant"` compare the counts only.
-        n_samples: The number of importance samples for each model.
-        seed: For the chains and the importance samples.
-        progress: Whether to show a bar; by default on long work in a terminal or notebook.
-        **options: Those of `sample`, such as `family`, `prior`, `covariates` and `n_draws`.
-
-    Warns:
-        EvidenceWarning: If few of a model's importance samples are effective.
-    """
-    default = "outliers" if options.get("family", "normal") == "normal" else "standard"
-    options |= {"model": default if model is None else model, "seed": seed, "progress": False}
-    n_samples, target = whole_number("n_samples", n_samples, 2), _read(data, 0, options)[1]
-    counts = _read_counts(n_factors, target.values.shape[1])
-    if n_factors is None and target.full_errors:
-        counts = [0]
-    _read(data, counts[-1], options)  # Too many factors are refused before any are sampled.
-
-    runs: dict[Any, tuple[int, dict[str, Any]]] = {q: (q, _for_count(options, q)) for q in counts}
-    index = pd.Index(counts, name="n_factors")
-    if isinstance(target, OutlierTarget) and target.prior.outlier_probability > 0:
-        prior: Any = read_prior(options.get("prior"), "outliers")
-        plain = options | {"prior": replace(prior, outlier_probability=0.0)}
-        index = pd.MultiIndex.from_product([counts, [False, True]], names=["n_factors", "outliers"])
-        runs = {(q, shifted): (q, options if shifted else plain) for q, shifted in index}
-
-    posteriors, rows = {}, []
-    with progress_bar(len(runs), "models", progress) as bar:
-        for label, (count, own) in runs.items():
-            posteriors[label] = sample(data, count, **own)
-            rows.append(astuple(posteriors[label].log_evidence(seed=seed, n_samples=n_samples))[:3])
-            bar.update()
-    table = pd.DataFrame(rows, index, ["log_evidence", "se", "ess"])
-    table = table.assign(**_probabilities(table, np.eye(len(table))))
-    return Comparison(table, MappingProxyType(posteriors))
-
-
-def _first_rows(given: Sample, count: int) -> tuple[pd.DataFrame, pd.DataFrame | None]:
-    """The data and covariates of the first rows that are used."""
-    rows, table, beside = np.flatnonzero(given.used)[:count], given.table, given.covariates
-    data = pd.DataFrame(table.values[rows], columns=table.columns)
-    if beside is None:
-        return data, None
-    return data, pd.DataFrame(beside.values[rows], columns=beside.columns)
-
-
-def _scored(scores: np.ndarray, counts: list[int], rows: pd.Index) -> PredictiveComparison:
-    """From log predictive densities shaped (counts, chains, rows)."""
-    index, (_, n_chains, n_rows) = pd.Index(counts, name="n_factors"), scores.shape
-    by_chain, by_row = scores.sum(2), logsumexp(scores, axis=1) - np.log(n_chains)
-    gaps = by_row - by_row[by_row.sum(1).argmax()]
-    columns = {
-        "log_score": by_row.sum(1),
-        "spread": np.ptp(by_chain, axis=1) if n_chains > 1 else np.nan,
-        "difference": gaps.sum(1),
-        "difference_se": gaps.std(1, ddof=1) * np.sqrt(n_rows) if n_rows > 1 else np.nan,
-    }
-    return PredictiveComparison(
-        pd.DataFrame(columns, index),
-        pd.DataFrame(by_chain, index, pd.RangeIndex(n_chains, name="chain")),
-        pd.DataFrame(by_row.T, rows, index),
-    )
-
-
-def _warn_if_undecided(table: pd.DataFrame) -> None:
-    leaders = table.nlargest(2, "log_score")
-    lead, spread = -leaders["difference"].iloc[-1], leaders["spread"].max()
-    if len(leaders) == 2 and lead < spread:
-        best, second = leaders.index
-        warn(
-            f"The score of {counted(best, 'factor')} leads that of {second} by {lead:.2f}, but "
-            f"the chains' totals differ by up to {spread:.2f}. Raise n_draws to tell them apart.",
-            EvidenceWarning,
-        )
-
-
-def predictive_comparison(
-    data: Any,
-    n_factors: int | Iterable[int] | None = None,
-    *,
-    n_test: int | None = None,
-    refit_every: int | None = None,
-    progress: bool | None = None,
-    **options: Any,
-) -> PredictiveComparison:
-    """Score each number of factors by the predictive density of the last rows.
-
-    A row's density is averaged over draws from a posterior that has seen earlier rows only, even
-    in setting its default prior. Unlike the evidence, this stays usable with many variables.
-
-    Args:
-        data: A table, as for `sample`. Shuffle it first if its order is systematic but not in time.
-        n_factors: The counts. By default from 0 to the most that can be identified, or to 5.
-        n_test: How many of the last rows to score; a fifth by default.
-        refit_every: Sample again after this many test rows, adding them to the training rows.
-            1 gives one-step-ahead scores. By default the test rows are all held out of one fit.
-        progress: Whether to show a bar; by default on long work in a terminal or notebook.
-        **options: Those of `sample`, such as `model`, `family`, `covariates` and `n_draws`.
-
-    Warns:
-        EvidenceWarning: If the best count leads by less than the spread between chains.
-    """
-    given, whole = _read(data, 0, options)
-    n, p = whole.values.shape
-    counts = [0] if n_factors is None and whole.full_errors else _read_counts(n_factors, p)
-    n_test = whole_number(
-        "n_test", max(1, n // _ROWS_PER_TEST_ROW) if n_test is None else n_test, 1
-    )
-    if n_test >= n:
-        raise ValueError(f"n_test={n_test} leaves none of the {n} rows to fit.")
-    step = n_test if refit_every is None else whole_number("refit_every", refit_every, 1)
-    ends = range(n - n_test, n, step)
-    training, covariates = _first_rows(given, ends[0])
-    _read(training, counts[-1], options | {"covariates": covariates})
-
-    def score(count: int, end: int) -> np.ndarray:
-        training, covariates = _first_rows(given, end)
-        own: dict[str, Any] = {"covariates": covariates, "progress": False}
-        own = _for_count(options, count) | own
-        posterior, rows = sample(training, count, **own), slice(end, end + step)
-        target = posterior._target
-        draws = parameter_draws(target, posterior._raw)
-        bar.update()
-        return log_predictive(target, draws, whole.values[rows], whole.design[rows])
-
-    with progress_bar(len(counts) * len(ends), "fits", progress) as bar:
-        scores = np.array([np.hstack([score(count, end) for end in ends]) for count in counts])
-    result = _scored(scores, counts, given.table.index[given.used][-n_test:])
-    _warn_if_undecided(result.table)
-    return result
-
-
-def posterior_criterion(posterior: Posterior) -> float:
-    """The log of the posterior mean of likelihood times prior (Polasek, 2002). It is not evidence.
-
-    It depends on how the model is parameterised, and does not estimate the marginal likelihood, so
-    its differences are not log Bayes factors. For those, use `Posterior.log_evidence`.
-    """
-    if not isinstance(posterior, Posterior):
-        raise TypeError(f"Pass the result of jaxfa.bayes.sample, not {type(posterior).__name__}.")
-    target = posterior._target
-    terms = log_joint(target, pooled(parameter_draws(target, posterior._raw)))
-    return float(logsumexp(terms) - np.log(len(terms)))

@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy import linalg, special, stats
+from scipy import linalg, special
 
+from jaxfa.bayes._draws import error_variances, random_rotations, spread_of_draws
 from jaxfa.bayes._targets import Draw, Target
 from jaxfa.core._pytree import AnyArray, pytree, static, take
 
@@ -60,7 +61,7 @@ class Coordinates:
             if name == "skewness":
                 params[name], rest = rest[:q], rest[q:]
                 continue
-            (low, high), value, rest = _range(target, name), rest[0], rest[1:]
+            (low, high), value, rest = target.support(name), rest[0], rest[1:]
             if high is None:
                 params[name], jacobian = low + jnp.exp(value), jacobian + value
             else:
@@ -73,18 +74,6 @@ class Coordinates:
         return target.log_likelihood(params) + target.log_prior(params) + jacobian
 
 
-def _range(target: Target, name: str) -> tuple[AnyArray, AnyArray | None]:
-    if name == "df":
-        prior = target.prior
-        return prior.df_min, prior.df_max if prior.df_prior == "jeffreys" else None
-    return (0.0, 1.0) if name == "contamination" else (1.0, None)
-
-
-def _variances(start: Draw) -> np.ndarray:
-    full = "error_covariance" in start
-    return np.diagonal(start["error_covariance"]) if full else start["uniquenesses"]
-
-
 def _point(target: Target, chart: Coordinates, anchors: np.ndarray, start: Draw) -> np.ndarray:
     """The coordinates of a start. Of a full error covariance it keeps the diagonal."""
     (p, q), k = start["loadings"].shape, chart.n_positive
@@ -94,14 +83,15 @@ def _point(target: Target, chart: Coordinates, anchors: np.ndarray, start: Draw)
         rotation = rotation * np.where(np.diagonal(upper) < 0, -1, 1)
     free = (start["loadings"] @ rotation / chart.scale[:, None]).ravel()[chart.cells]
     shifts = np.linalg.solve(chart.basis, start["coefficients"] - chart.centre) / chart.scale
-    parts = [shifts.ravel(), np.log(free[:k]), free[k:], np.log(_variances(start) / chart.scale**2)]
+    variances = error_variances(start) / chart.scale**2
+    parts = [shifts.ravel(), np.log(free[:k]), free[k:], np.log(variances)]
     if target.full_errors:
         parts.append(np.zeros(p * (p - 1) // 2))
     for name in target.free:
         if name == "skewness":
             parts.append(start[name] @ rotation)
             continue
-        low, high = _range(target, name)
+        low, high = target.support(name)
         excess = start[name] - low
         parts.append(np.log(excess) if high is None else special.logit(excess / (high - low)))
     return np.hstack(parts)
@@ -110,7 +100,7 @@ def _point(target: Target, chart: Coordinates, anchors: np.ndarray, start: Draw)
 def coordinates_near(target: Target, starts: Draw) -> tuple[Coordinates, np.ndarray]:
     """Coordinates that suit the first start, and the point of every start."""
     first, (n, p), q = take(starts, 0), target.values.shape, target.n_factors
-    scale = np.sqrt((first["loadings"] ** 2).sum(1) + _variances(first))
+    scale = spread_of_draws(first)
     reduced = not ("skewness" in target.held and target.family._values()["skewness"].any())
     anchors, positive, is_free = np.zeros(0, int), np.zeros(0, int), np.ones((p, q), bool)
     if reduced and q:
@@ -131,7 +121,7 @@ def with_rotation(draws: Draw, chart: Coordinates, rng: np.random.Generator) -> 
     *shape, _, q = draws["loadings"].shape
     if not (chart.reduced and q):
         return draws
-    rotations = stats.ortho_group.rvs(q, int(np.prod(shape)), rng).reshape(*shape, q, q)
+    rotations = random_rotations(rng, int(np.prod(shape)), q).reshape(*shape, q, q)
     turned = {"loadings": draws["loadings"] @ rotations}
     if "skewness" in draws:
         turned["skewness"] = np.vecmat(draws["skewness"], rotations)

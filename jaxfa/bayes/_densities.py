@@ -71,18 +71,19 @@ def low_rank_rows(
     return by_completeness(lambda rows: log_density(params, rows), rows, missing)
 
 
-def whiten(residuals: Array, covariance: Array, missing: bool | None) -> tuple[Array, Array]:
-    """W r for each row, and W, where W'W inverts the covariance of the row's observed values."""
-    if missing is not None and not missing:
-        root = inverse_cholesky(covariance)
-        return residuals @ root.T, root[None]
-    observed = ~jnp.isnan(residuals)
+def observed_parts(covariance: Array, observed: Array) -> Array:
+    """A covariance for each row, which is the identity where its values are missing."""
     pairs = observed[:, :, None] & observed[:, None, :]
-    root = inverse_cholesky(jnp.where(pairs, covariance[None], identity_like(covariance)[None]))
-    return (root * jnp.where(observed, residuals, 0)[:, None, :]).sum(-1), root
+    return jnp.where(pairs, covariance[None], identity_like(covariance)[None])
 
 
 def dense_rows(residuals: Array, covariance: Array, missing: bool | None) -> Array:
     """Each row's normal log density with mean zero; NaN is marginalised."""
-    white, root = whiten(residuals, covariance, missing)
-    return -((~jnp.isnan(residuals)).sum(1) * LOG_2PI + log_det_of(root) + (white**2).sum(1)) / 2
+    observed = ~jnp.isnan(residuals)
+    if missing is not None and not missing:
+        root = inverse_cholesky(covariance)
+        white = residuals @ root.T
+    else:
+        root = inverse_cholesky(observed_parts(covariance, observed))
+        white = (root * jnp.where(observed, residuals, 0)[:, None, :]).sum(-1)
+    return -(observed.sum(1) * LOG_2PI + log_det_of(root) + (white**2).sum(1)) / 2

@@ -1,6 +1,6 @@
 """Whether chains agree, and how much their draws are worth (Vehtari et al., 2021)."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,8 @@ from scipy import special
 MOST_R_HAT = 1.05
 # Splitting a chain leaves two halves, each of which needs a variance and an autocorrelation.
 LEAST_DRAWS = 8
+# Ranking holds about ten copies of its input, so it takes only this many numbers at a time.
+_RANKED_AT_ONCE = 2**20
 
 
 def _normal_scores(draws: np.ndarray) -> np.ndarray:
@@ -22,6 +24,7 @@ def _normal_scores(draws: np.ndarray) -> np.ndarray:
     first = np.maximum.accumulate(np.where(np.pad(tied, ((0, 0), (1, 0))), 0, position), axis=1)
     ends = np.where(np.pad(tied, ((0, 0), (0, 1))), count, position)
     last = np.minimum.accumulate(ends[:, ::-1], axis=1)[:, ::-1]
+    # Blom's scores, at every whole and half rank.
     table = special.ndtri((np.arange(2 * count - 1) / 2 + 1 - 3 / 8) / (count + 1 / 4))
     scores = np.empty_like(flat)
     np.put_along_axis(scores, order, table[first + last], axis=1)
@@ -33,22 +36,33 @@ def _halves(draws: np.ndarray) -> np.ndarray:
     return np.concatenate([draws[:, :half], draws[:, -half:]])
 
 
+def _in_pieces(statistic: Callable[[np.ndarray], np.ndarray], draws: np.ndarray) -> np.ndarray:
+    step = max(1, _RANKED_AT_ONCE // (draws.shape[0] * draws.shape[1]))
+    pieces = (draws[..., first : first + step] for first in range(0, draws.shape[2], step))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.concatenate([statistic(_halves(piece)) for piece in pieces])
+
+
+def _r_hat(split: np.ndarray) -> np.ndarray:
+    folded = np.abs(split - np.median(split, axis=(0, 1)))
+    return np.fmax(*(gelman_rubin(_normal_scores(values)) for values in (split, folded)))
+
+
+def _bulk_size(split: np.ndarray) -> np.ndarray:
+    count = split.shape[0] * split.shape[1]
+    # Antithetic chains can make the estimate of the autocorrelation time zero or negative.
+    time = np.maximum(count / effective_sample_size(_normal_scores(split)), 1 / np.log10(count))
+    return count / time
+
+
 def split_r_hat(draws: np.ndarray) -> np.ndarray:
     """The rank-normalised split R-hat of (chains, draws, k), in the bulk or the tails."""
-    split = _halves(draws)
-    folded = np.abs(split - np.median(split, axis=(0, 1)))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.fmax(*(gelman_rubin(_normal_scores(values)) for values in (split, folded)))
+    return _in_pieces(_r_hat, draws)
 
 
 def mixing(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """R-hat and the bulk effective sample size."""
-    bulk = _normal_scores(_halves(draws))
-    count = bulk.shape[0] * bulk.shape[1]
-    with np.errstate(divide="ignore", invalid="ignore"):
-        # Antithetic chains can make the estimate of the autocorrelation time zero or negative.
-        time = np.maximum(count / effective_sample_size(bulk), 1 / np.log10(count))
-    return split_r_hat(draws), count / time
+    return split_r_hat(draws), _in_pieces(_bulk_size, draws)
 
 
 def scalar_draws(

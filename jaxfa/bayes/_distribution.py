@@ -91,6 +91,7 @@ class FactorDistribution(Distribution):
         return mapped(first, *squeezed)
 
     def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
+        """The log density of each row of `value`, (..., p), over the values that it has."""
         with jax.ensure_compile_time_eval():
             rows = jnp.asarray(value)
         if rows.shape[-1:] != self.event_shape:
@@ -109,11 +110,12 @@ class FactorDistribution(Distribution):
         return self._over_batch(one_row, residuals, 1)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Random rows, of shape `sample_shape + batch_shape + (p,)`."""
+
         def one_row(key: Array, loadings: Array, uniquenesses: Array, family: Family) -> Array:
             zero = jnp.zeros_like(uniquenesses)
-            return FactorModel(zero, with_a_factor(loadings), uniquenesses, family).sample(key, 1)[
-                0
-            ]
+            model = FactorModel(zero, with_a_factor(loadings), uniquenesses, family)
+            return model.sample(key, 1)[0]
 
         keys = jax.random.split(key, (*sample_shape, *self.batch_shape))
         rows = self._over_batch(one_row, keys, key.ndim)

@@ -44,7 +44,7 @@ def _family_parameter(target: StandardTarget, name: str) -> Any:
         excess = dist.LogNormal(np.log(prior.inflation_median - 1), prior.inflation_spread)
         return numpyro.sample(name, _shifted(excess, 1.0))
     if prior.df_prior == "jeffreys":
-        support = dist.constraints.interval(prior.df_min, prior.df_max)
+        support = dist.constraints.interval(*target.support(name))
         return _by_density(name, support, (), target.log_df_prior)
     return numpyro.sample(name, _shifted(dist.Gamma(prior.df_shape, prior.df_rate), prior.df_min))
 

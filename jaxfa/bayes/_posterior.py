@@ -10,21 +10,23 @@ import numpy as np
 import pandas as pd
 
 from jaxfa.analysis import _archive as archive
+from jaxfa.analysis._memory import check_memory
 from jaxfa.analysis._options import number_between, one_of, whole_number
 from jaxfa.analysis._sample import Sample
 from jaxfa.analysis._source import frozen_copy
+from jaxfa.analysis._state import name_factors
 from jaxfa.analysis._table import read_matching
-from jaxfa.analysis._warnings import counted, listed
-from jaxfa.bayes._alignment import flattened, in_standard_units, rotated, spread_of_draws
+from jaxfa.analysis._warnings import DegenerateWarning, counted, listed, warn
+from jaxfa.bayes._alignment import in_standard_units, rotated
 from jaxfa.bayes._arviz import inference_data
 from jaxfa.bayes._diagnostics import scalar_draws, summary_table
+from jaxfa.bayes._draws import flattened, spread_of_draws
 from jaxfa.bayes._evidence.estimate import Evidence
 from jaxfa.bayes._evidence.methods import log_evidence
 from jaxfa.bayes._priors import Prior
 from jaxfa.bayes._rows import replicates
 from jaxfa.bayes._saving import encode_posterior
 from jaxfa.bayes._targets import Draw, Target
-from jaxfa.core._pytree import take
 from jaxfa.rotation._rotate import DEFAULT_STARTS
 
 _DIMENSIONS = {
@@ -36,6 +38,8 @@ _DIMENSIONS = {
     "factor_corr": ["factor", "other_factor"],
     "skewness": ["factor"],
 }
+# Simulating one table holds this many temporaries of its size.
+_SIMULATION_COPIES = 3
 
 
 def _posterior_mean(name: str, doc: str) -> Any:
@@ -81,18 +85,22 @@ class Posterior:
 
     @property
     def family(self) -> str:
+        """The family's name."""
         return self._target.family.name
 
     @property
     def model(self) -> str:
+        """`"standard"`, `"outliers"` or `"invariant"`."""
         return self._target.name
 
     @property
     def n_factors(self) -> int:
+        """The number of factors, which may be zero."""
         return self._target.n_factors
 
     @property
     def n_obs(self) -> int:
+        """The number of observations that were fitted."""
         return len(self._target.values)
 
     @property
@@ -105,7 +113,7 @@ class Posterior:
         """Read-only arrays (chains, draws, ...) by name, with the factors aligned throughout."""
         draws = self._aligned | self._rotated
         if self._standardized:
-            draws = in_standard_units(draws, spread_of_draws(self._with_loadings))
+            draws = in_standard_units(draws, spread_of_draws(self._aligned))
         views = {name: values.view() for name, values in draws.items()}
         for view in views.values():
             view.flags.writeable = False
@@ -118,7 +126,7 @@ class Posterior:
 
     @property
     def outlier_probability(self) -> pd.Series:
-        """For the outliers model, the probability that each row is shifted."""
+        """For the outliers model, the probability that each row is shifted; NaN if it is empty."""
         by_row = self._by_row(self._of_outliers("outlier_probability").mean(0))
         return pd.Series(by_row, self._sample.table.index, name="outlier_probability")
 
@@ -184,18 +192,31 @@ class Posterior:
             covariates: Those of the new rows; by default those that were fitted.
             seed: For the new rows' factors and errors.
         """
-        flat, design = flattened(self._raw), self._new_design(n_rows, covariates)
-        count, total = whole_number("n_draws", n_draws, 1), len(flat["loadings"])
-        chosen = take(flat, np.arange(count) * total // count)
-        return np.array(replicates(self._target, chosen, design, whole_number("seed", seed, 0)))
+        count, seed = whole_number("n_draws", n_draws, 1), whole_number("seed", seed, 0)
+        design, p = self._new_design(n_rows, covariates), self._target.values.shape[1]
+        check_memory(
+            (count + _SIMULATION_COPIES) * len(design) * p,
+            f"{counted(count, 'table')} of {len(design)} rows",
+            "Lower n_draws, or ask for fewer rows.",
+        )
+        tables = replicates(self._target, flattened(self._raw), count, design, seed)
+        if not np.isfinite([tables.min(), tables.max()]).all():
+            warn(
+                "Some simulated values are not finite: the tails are too heavy for float64.",
+                DegenerateWarning,
+            )
+        return tables
 
     def log_evidence(self, method: str = "importance", seed: int = 0, **options: Any) -> Evidence:
         """The log marginal likelihood, as an `Evidence` with `value`, `se` and `ess`.
 
         Args:
-            method: The estimator; by default importance sampling with the rotation removed.
+            method: `"importance"`, which covers every model; `"chib"`; or `"savage_dickey"`.
             seed: For its random numbers.
-            **options: The estimator's own.
+            **options: `n_samples` for importance sampling, or `n_rotations` for Chib's method.
+
+        Warns:
+            EvidenceWarning: If the estimate, and so its standard error, cannot be trusted.
         """
         return log_evidence(self._target, self._raw, method, seed, **options)
 
@@ -231,13 +252,9 @@ class Posterior:
         return "\n- ".join([heading, *self.notes])
 
     @property
-    def _with_loadings(self) -> Draw:
-        return {"loadings": self._raw["loadings"]} | self._aligned
-
-    @property
     def _labels(self) -> dict[str, pd.Index]:
         columns, covariates = self._sample.table.columns, self._sample.covariates
-        factors = pd.Index([f"F{number}" for number in range(1, self.n_factors + 1)])
+        factors = name_factors(self.n_factors)
         return {
             "variable": columns,
             "other_variable": columns,
@@ -282,7 +299,7 @@ class Posterior:
             if covariates is not None:
                 raise ValueError("covariates were given, but the model was fitted without any.")
             count = self.n_obs if n_rows is None else whole_number("n_rows", n_rows, 1)
-            return np.ones((count, first))
+            return np.broadcast_to(1.0, (count, first))
         if n_rows is not None:
             raise ValueError("The model has covariates: pass those of the new rows, not n_rows.")
         if covariates is None:

@@ -1,8 +1,4 @@
-"""The priors of the three models.
-
-A field left as None gets a default in the units of its column, s_j being a standard deviation that
-a wild value cannot inflate. A target holds a copy in which every field is an array of full shape.
-"""
+"""The priors of the three models. A target holds a copy with every field at its full shape."""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar, TypeVar, cast
@@ -22,7 +18,11 @@ def named_pytree(cls: type[T]) -> type[T]:
 class Prior:
     """What the models' priors share.
 
+    A field left as None gets a default in the units of its column j, with s_j a standard deviation
+    that a wild value cannot inflate. There are p columns, and m rows of coefficients.
+
     Attributes:
+        name: The model that the prior belongs to.
         coefficient_mean: Broadcasts to (m, p), the intercept first. By default the intercept is
             centred on the columns' centres and the slopes on zero; pass 0 for a zero mean.
         uniqueness_shape, uniqueness_scale: a and b_j, (p,), of the inverse gamma prior on each

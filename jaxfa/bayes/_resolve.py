@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from jaxfa.analysis._memory import check_memory
 from jaxfa.analysis._options import one_of, read_fixed
 from jaxfa.bayes._densities import log_jeffreys
 from jaxfa.bayes._priors import PRIORS, InvariantPrior, OutlierPrior, Prior, StandardPrior
@@ -20,6 +21,10 @@ from jaxfa.families._skew import Skewed
 _COEFFICIENT_SPREAD = 10.0
 # The default inverse gamma prior puts its mode at half this share of the column's variance.
 _UNIQUENESS_SHARE = 0.1
+# By default a shift is this many standard deviations wide: less would pass for an ordinary row.
+_SHIFT_SPREAD = 3
+# The outliers model's prior has two p x p matrices, each held on the host and in a program.
+_OUTLIER_MATRICES = 4
 # Beyond this the information for df is the difference of terms 1e12 times its size.
 _MOST_JEFFREYS_DF = 1e4
 # Gauss-Legendre nodes in log df, where the Jeffreys density is smooth.
@@ -27,7 +32,7 @@ _JEFFREYS_NODES = 64
 
 
 @dataclass(frozen=True)
-class Scales:
+class _Scales:
     """The data's units: `mean` and `coefficients` (m, p), and `columns` (p,)."""
 
     mean: np.ndarray
@@ -35,16 +40,16 @@ class Scales:
     columns: np.ndarray
 
 
-def measure(values: np.ndarray, design: np.ndarray, intercept: bool) -> Scales:
+def _measure(values: np.ndarray, design: np.ndarray, intercept: bool) -> _Scales:
     centre, scale = centre_and_scale(values, np.ones(len(values)))
     mean = np.zeros((design.shape[1], len(scale)))
     if not intercept:
         scale = np.hypot(scale, centre)
-        return Scales(mean, np.outer((design**2).mean(0) ** -0.5, scale), scale)
+        return _Scales(mean, np.outer((design**2).mean(0) ** -0.5, scale), scale)
     mean[0], spread = centre, design[:, 1:].std(0)
     # Covariates far from zero make the intercept an extrapolation.
     reach = np.sqrt(1 + ((design[:, 1:].mean(0) / spread) ** 2).sum())
-    return Scales(mean, np.outer(np.r_[reach, 1 / spread], scale), scale)
+    return _Scales(mean, np.outer(np.r_[reach, 1 / spread], scale), scale)
 
 
 def _array(prior: Prior, name: str, default: Any, above: float = 0.0) -> np.ndarray:
@@ -75,7 +80,7 @@ def _covariance(prior: Prior, name: str, variances: np.ndarray) -> np.ndarray:
     return (matrix + matrix.T) / 2
 
 
-def _standard(prior: StandardPrior, scales: Scales) -> dict[str, Any]:
+def _standard(prior: StandardPrior, scales: _Scales) -> dict[str, Any]:
     kind = prior.df_prior
     one_of("df_prior", kind, ["exponential", "gamma", "jeffreys"])
     defaults = {
@@ -101,9 +106,14 @@ def _standard(prior: StandardPrior, scales: Scales) -> dict[str, Any]:
     return filled
 
 
-def _outliers(prior: OutlierPrior, scales: Scales) -> dict[str, Any]:
+def _outliers(prior: OutlierPrior, scales: _Scales) -> dict[str, Any]:
     one_of("errors", prior.errors, ["diagonal", "full"])
     p, variances = len(scales.columns), scales.columns**2
+    check_memory(
+        _OUTLIER_MATRICES * p**2,
+        f"The outliers model's prior on {p} columns",
+        "Use fewer columns, or model='standard' with family='t'.",
+    )
     share = _array(prior, "outlier_probability", 0.1, -np.inf)
     if not 0 <= share < 1:
         raise ValueError(f"outlier_probability must be at least 0 and below 1, not {share}.")
@@ -112,7 +122,7 @@ def _outliers(prior: OutlierPrior, scales: Scales) -> dict[str, Any]:
         "coefficient_scale": _array(prior, "coefficient_scale", spread),
         "loading_scale": _array(prior, "loading_scale", scales.columns),
         "outlier_probability": share,
-        "shift_covariance": _covariance(prior, "shift_covariance", 9 * variances),
+        "shift_covariance": _covariance(prior, "shift_covariance", _SHIFT_SPREAD**2 * variances),
         "error_df": _array(prior, "error_df", p + 1, p - 1),
         "error_scale": _covariance(prior, "error_scale", 2 * _UNIQUENESS_SHARE * variances),
     }
@@ -140,7 +150,7 @@ def read_prior(prior: Any, model: str) -> Prior:
     return kind(**(prior or {}))
 
 
-def resolve(prior: Any, scales: Scales, n: int) -> Any:
+def _resolve(prior: Any, scales: _Scales, n: int) -> Any:
     filled: dict[str, Any] = {
         "coefficient_mean": _array(prior, "coefficient_mean", scales.mean, -np.inf),
         "uniqueness_shape": _array(prior, "uniqueness_shape", 1.0),
@@ -191,7 +201,7 @@ def make_target(
         own["skewness"] = np.array(np.broadcast_to(own["skewness"], q))
     beside = [] if covariates is None else [np.asarray(covariates, float)]
     design = np.column_stack([np.ones((n, int(intercept))), *beside])
-    prior = resolve(prior, measure(values, design, intercept), n)
+    prior = _resolve(prior, _measure(values, design, intercept), n)
     shared: dict[str, Any] = {
         "values": values,
         "design": design,

@@ -1,60 +1,96 @@
-"""What the draws say about rows: which are shifted, and what new ones would look like."""
+"""What the draws say about rows: their density, which are shifted, and what new ones look like.
 
+Draws are taken a block at a time, so that memory stays bounded and an interrupt is heard.
+"""
+
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.special import logsumexp
 
-from jaxfa.bayes._alignment import flattened
-from jaxfa.bayes._densities import whiten, with_a_factor
+from jaxfa.bayes._costs import largest_array
+from jaxfa.bayes._densities import with_a_factor
+from jaxfa.bayes._draws import block_length, flattened, padded_blocks
+from jaxfa.bayes._gibbs import outliers
+from jaxfa.bayes._gibbs.rows import read_rows
+from jaxfa.bayes._gibbs.totals import add_report, empty_totals
 from jaxfa.bayes._targets import Draw, OutlierTarget, Target
 from jaxfa.core._compile import program
 from jaxfa.core._model import FactorModel
+from jaxfa.core._pytree import take
+
+
+def _length(target: Target) -> int:
+    return block_length(largest_array(target, len(target.values)))
 
 
 @program()
-def _outlier_sums(target: OutlierTarget, draws: Draw) -> tuple[Array, Array]:
-    shifts = target.prior.shift_covariance
+def _log_posterior(target: Target, draws: Draw) -> Array:
+    return jax.vmap(lambda draw: target.log_likelihood(draw) + target.log_prior(draw))(draws)
 
-    def add(sums: tuple[Array, Array], params: Draw) -> tuple[tuple[Array, Array], None]:
-        probability = jax.nn.sigmoid(target.outlier_log_odds(params))
-        residuals = target.values - target.design @ params["coefficients"]
-        white, root = whiten(residuals, target.covariance(params) + shifts, target.missing)
-        solved = (white[:, :, None] * root).sum(1) if target.missing else white @ root[0]
-        return (sums[0] + probability, sums[1] + probability[:, None] * (solved @ shifts)), None
 
-    zeros = jnp.zeros_like(target.values)
-    return jax.lax.scan(add, (zeros[:, 0], zeros), draws)[0]
+def log_posterior(target: Target, draws: Draw) -> np.ndarray:
+    """The log of likelihood times prior, at each draw on one leading axis."""
+    pieces = padded_blocks(draws, _length(target))
+    return np.concatenate([_log_posterior(target, block)[:count] for block, count in pieces])
+
+
+@program()
+def _row_log_density(target: Target, draws: Draw) -> Array:
+    rows = target.values, target.design, target.missing
+    return jax.vmap(lambda draw: target.row_log_density(draw, *rows))(draws)
+
+
+def log_predictive(
+    target: Target, draws: Draw, values: np.ndarray, design: np.ndarray
+) -> np.ndarray:
+    """The log of each new row's density, averaged over each chain: (chains, rows)."""
+    chains, length = draws["loadings"].shape[:2]
+    new = replace(target, values=values, design=design, missing=bool(np.isnan(values).any()))
+    totals = np.full((chains, len(values)), -np.inf)
+    for chain, total in enumerate(totals):
+        for block, count in padded_blocks(take(draws, chain), _length(new)):
+            rows = _row_log_density(new, block)[:count]
+            np.logaddexp(total, logsumexp(rows, axis=0), out=total)
+    return totals - np.log(length)
+
+
+@program()
+def _add_outliers(target: OutlierTarget, totals: Draw, draws: Draw, kept: Any) -> Draw:
+    reports = jax.vmap(partial(outliers.report, target, read_rows(target)))(draws)
+    return add_report(totals, reports, kept[:, None])
 
 
 def outlier_summaries(target: OutlierTarget, draws: Draw) -> Draw:
-    """Each row's probability of a shift, and its mean shift P (S + P)^-1 r if it has one."""
-    flat = flattened(draws)
-    total, shift = _outlier_sums(target, flat)
+    """Each row's probability of a shift, and its mean shift if it has one."""
+    flat, length = flattened(draws), _length(target)
+    totals = empty_totals(length, *target.values.shape)
+    for block, count in padded_blocks(flat, length):
+        totals = _add_outliers(target, totals, block, np.arange(length) < count)
     return {
-        "outlier_probability": total[None] / len(flat["loadings"]),
-        "shift": shift / np.maximum(total, np.finfo(float).tiny)[:, None],
+        "outlier_probability": totals["probability"].sum(0)[None] / len(flat["loadings"]),
+        "shift": totals["shift"] / totals["weight"][:, None],
     }
 
 
 @program()
-def log_posterior(target: Target, draws: Draw) -> Any:
-    """Of draws on one leading axis, less the log evidence."""
-    return jax.lax.map(lambda at: target.log_likelihood(at) + target.log_prior(at), draws)
-
-
-@program()
-def replicates(target: Target, draws: Draw, design: Any, seed: Any) -> Any:
-    """One table of rows for each draw on the leading axis."""
+def _replicates(target: Target, draws: Draw, design: Any, seed: Any, first: Any) -> Any:
     shape = (len(design), target.values.shape[1])
 
-    def normal_rows(key: Array, covariance: Array) -> Array:
-        return jax.random.normal(key, shape) @ jnp.linalg.cholesky(covariance).T
+    def normal_rows(key: Array, covariance: Array, diagonal: bool = False) -> Array:
+        normals = jax.random.normal(key, shape)
+        if diagonal:
+            return normals * jnp.sqrt(jnp.diagonal(covariance))[None]
+        return normals @ jnp.linalg.cholesky(covariance).T
 
     def replicate(pair: tuple[Draw, Array]) -> Array:
-        params, (row_key, flag_key, shift_key) = pair[0], jax.random.split(pair[1], 3)
+        params, key = pair[0], jax.random.fold_in(jax.random.key(seed), pair[1])
+        row_key, flag_key, shift_key = jax.random.split(key, 3)
         if target.full_errors:
             rows = normal_rows(row_key, params["error_covariance"])
         else:
@@ -64,8 +100,22 @@ def replicates(target: Target, draws: Draw, design: Any, seed: Any) -> Any:
         if isinstance(target, OutlierTarget):
             prior = target.prior
             shifted = jax.random.bernoulli(flag_key, prior.outlier_probability, (shape[0], 1))
-            rows += jnp.where(shifted, normal_rows(shift_key, prior.shift_covariance), 0)
+            shifts = normal_rows(shift_key, prior.shift_covariance, target.diagonal_shifts)
+            rows += jnp.where(shifted, shifts, 0)
         return design @ params["coefficients"] + rows
 
-    keys = jax.random.split(jax.random.key(seed), len(draws["loadings"]))
-    return jax.lax.map(replicate, (draws, keys))
+    return jax.lax.map(replicate, (draws, first + jnp.arange(len(draws["loadings"]))))
+
+
+def replicates(
+    target: Target, draws: Draw, count: int, design: np.ndarray, seed: int
+) -> np.ndarray:
+    """So many tables of new rows, from draws that are evenly spaced along one leading axis."""
+    n, p = len(design), target.values.shape[1]
+    tables, total = np.empty((count, n, p)), len(draws["loadings"])
+    length = min(count, block_length(max(n, p if target.dense else 1) * p))
+    for first in range(0, count, length):
+        chosen = np.minimum(first + np.arange(length), count - 1) * total // count
+        block = _replicates(target, take(draws, chosen), design, seed, first)
+        tables[first : first + length] = block[: count - first]
+    return tables

@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy import special
+from scipy.sparse.linalg import svds
 
 from jaxfa.analysis._limits import max_factors, min_rows
 from jaxfa.analysis._sample import Sample
@@ -21,7 +22,10 @@ _KEPT_SHARE, _READMITTED_TAIL = 0.6, 0.01
 _ROUNDS = 20
 # Chains start this many standard errors apart, so that R-hat can tell if they fail to meet.
 _DISPERSION = 2.0
+# With few rows that would be far, so the spread is at most this, in units of the errors.
 _MOST_JITTER = 0.3
+# A whole singular value decomposition takes seconds beyond this size, and cannot be interrupted.
+_LARGEST_SVD = 400
 
 
 def _filled(target: Target) -> np.ndarray:
@@ -34,6 +38,17 @@ def _least_variances(target: Target) -> np.ndarray:
     return prior.uniqueness_scale / (prior.uniqueness_shape + len(target.values) / 2)
 
 
+def _leading_axes(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The largest singular values, and their right vectors as rows."""
+    size = min(matrix.shape)
+    if size <= max(_LARGEST_SVD, 2 * count):
+        _, singular, axes = np.linalg.svd(matrix, full_matrices=False)
+        return singular[:count], axes[:count]
+    _, singular, axes = svds(matrix, count, v0=np.random.default_rng(0).standard_normal(size))
+    order = np.argsort(-singular)
+    return singular[order], axes[order]
+
+
 def _principal_axes(target: Target, rows: np.ndarray) -> Draw:
     """Least squares on some rows, and the normal factor model of their residuals."""
     values, design, q = _filled(target)[rows], target.design[rows], target.n_factors
@@ -43,9 +58,9 @@ def _principal_axes(target: Target, rows: np.ndarray) -> Draw:
     root = np.linalg.qr(residuals, mode="r")
     loadings, psi = np.zeros((len(variances), q)), variances / (2 if q else 1)
     for _ in range(_ROUNDS if q else 0):
-        _, singular, axes = np.linalg.svd(root / np.sqrt(psi), full_matrices=False)
-        strength = np.sqrt(np.maximum(singular[:q] ** 2 - 1, _LEAST_UNIQUE_SHARE))
-        loadings[:, : len(strength)] = np.sqrt(psi)[:, None] * axes[:q].T * strength
+        singular, axes = _leading_axes(root / np.sqrt(psi), q)
+        strength = np.sqrt(np.maximum(singular**2 - 1, _LEAST_UNIQUE_SHARE))
+        loadings[:, : len(strength)] = np.sqrt(psi)[:, None] * axes.T * strength
         psi = np.maximum(variances - (loadings**2).sum(1), _LEAST_UNIQUE_SHARE * variances)
     own = {name: getattr(target.family, name) for name in target.free}
     return {"coefficients": coefficients, "loadings": loadings, "uniquenesses": psi, **own}
@@ -93,7 +108,7 @@ def _maximum_likelihood(target: Target, sample: Sample, seed: int) -> Draw | Non
 
 
 def _raw_loadings(target: InvariantTarget, loadings: np.ndarray, psi: np.ndarray) -> np.ndarray:
-    metric = psi[:, None] if target.prior.metric == "uniquenesses" else 1.0
+    metric = target.metric({"uniquenesses": psi})[:, None]
     gram = target.prior.loading_precision * loadings.T @ (loadings / metric)
     used, axes = np.linalg.eigh(gram)
     stretch = 1 / (1 - np.minimum(used, _MOST_OF_CEILING)) / np.maximum(used / _MOST_OF_CEILING, 1)

@@ -14,10 +14,11 @@ from numpyro.infer import SVI, Trace_ELBO
 
 from jaxfa.analysis._warnings import ConvergenceWarning, warn
 from jaxfa.bayes._coordinates import Coordinates, coordinates_near, with_rotation
+from jaxfa.bayes._pace import Pace
 from jaxfa.bayes._targets import Draw, Target
 from jaxfa.core._compile import program
 
-# Steps between returns to the host, which moves the bar and hears an interrupt.
+# The most steps in one call.
 _BLOCK = 100
 # The guide's parameters are in units of about one standard error; the rate decays to zero.
 _LEARNING_RATE = 0.05
@@ -26,6 +27,8 @@ _MOST_DENSE = 500
 # The bound is still rising if its last quarter beats the one before by this many log units, and
 # by this many standard errors.
 _RISE, _RISE_ERRORS = 1.0, 4.0
+# In fewer steps the guide cannot move one standard error, and noise hides any rise.
+_LEAST_STEPS = 100
 
 
 def _approximation(params: Draw, point: Array, n: int) -> tuple[Array, Array]:
@@ -64,16 +67,37 @@ def _first_state(target: Target, chart: Coordinates, point: Any, key: Any, n_ste
 
 
 @program("n_steps")
-def _block(target: Target, chart: Coordinates, point: Any, state: Any, n_steps: int) -> Any:
+def _block(
+    target: Target, chart: Coordinates, point: Any, state: Any, count: int, n_steps: int
+) -> Any:
+    """The state after `count` steps, a block that begins with their bounds, and the guide."""
     inference = _inference(target, chart, point, n_steps)
     inference.init(state.rng_key)  # It can step only after this, whose result the compiler drops.
-    state, losses = jax.lax.scan(lambda at, _: inference.stable_update(at), state, length=_BLOCK)
-    return state, -losses, _approximation(inference.get_params(state), point, len(target.values))
+
+    def step(index: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
+        state, loss = inference.stable_update(carry[0])
+        return state, carry[1].at[index].set(-loss)
+
+    state, bounds = jax.lax.fori_loop(0, count, step, (state, jnp.zeros(_BLOCK)))
+    return state, bounds, _approximation(inference.get_params(state), point, len(target.values))
 
 
 @program()
 def _draws_at(target: Target, chart: Coordinates, points: Any) -> Draw:
     return jax.vmap(lambda point: chart.draw(target, point)[0])(points)
+
+
+def _has_settled(bounds: np.ndarray) -> bool:
+    if len(bounds) < _LEAST_STEPS:
+        return False
+    *_, before, last = np.array_split(bounds, 4)
+    error = np.sqrt(2 * last.var() / len(last))
+    return last.mean() - before.mean() < max(_RISE, _RISE_ERRORS * error)
+
+
+def _height(bounds: np.ndarray) -> float:
+    """The mean of the last quarter."""
+    return np.nan_to_num(bounds[3 * len(bounds) // 4 :].mean(), nan=-np.inf)
 
 
 def run_svi(
@@ -86,19 +110,21 @@ def run_svi(
 ) -> Draw:
     """One chain of independent draws, from the start that reaches the highest bound."""
     chart, points = coordinates_near(target, inits)
-    rng, results = np.random.default_rng(np.asarray(jax.random.key_data(key))), []
+    rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    results, pace = [], Pace()
     for point in points:
         own_key = rng.integers(2**32, size=2, dtype=np.uint32)
-        state, bounds = _first_state(target, chart, point, own_key, n_steps), []
-        for first in range(0, n_steps, _BLOCK):
-            state, some, guide = _block(target, chart, point, state, n_steps)
-            bounds.append(some)
-            advance(min(_BLOCK, n_steps - first))
-        *_, before, last = np.split(np.concatenate(bounds), 4)
-        results.append((np.nan_to_num(last.mean(), nan=-np.inf), before, last, guide))
-    _, before, last, (mean, root) = max(results, key=lambda result: result[0])
-    error = np.sqrt(2 * last.var() / len(last))
-    if not last.mean() - before.mean() < max(_RISE, _RISE_ERRORS * error):
+        state, done, pieces = _first_state(target, chart, point, own_key, n_steps), 0, []
+        while done < n_steps:
+            count = min(_BLOCK, n_steps - done, pace.allowance)
+            state, block, guide = _block(target, chart, point, state, count, n_steps)
+            pace.record(count)
+            pieces.append(block[:count])
+            done += count
+            advance(count)
+        results.append((np.concatenate(pieces), guide))
+    bounds, (mean, root) = max(results, key=lambda result: _height(result[0]))
+    if not _has_settled(bounds):
         warn("The variational bound was still rising. Raise n_warmup.", ConvergenceWarning)
     noise = rng.standard_normal((n_draws, len(mean)))
     draws = _draws_at(target, chart, mean + (noise @ root.T if root.ndim == 2 else noise * root))

@@ -26,7 +26,6 @@ from jaxfa.bayes._densities import (
 )
 from jaxfa.bayes._priors import InvariantPrior, OutlierPrior, StandardPrior, named_pytree
 from jaxfa.core._linalg import eigh, inverse_cholesky
-from jaxfa.core._model import FactorModel
 from jaxfa.core._pytree import AnyArray, static
 from jaxfa.families import Family
 
@@ -66,6 +65,30 @@ class Target:
         """Whether a draw has "error_covariance" in place of "uniquenesses"."""
         return False
 
+    @property
+    def errors_name(self) -> str:
+        return "error_covariance" if self.full_errors else "uniquenesses"
+
+    @property
+    def dense(self) -> bool:
+        """Whether a row's density needs a p x p matrix."""
+        return False
+
+    @property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """Of each parameter in a draw."""
+        (m, p), q = self.prior.coefficient_mean.shape, self.n_factors
+        errors = (p, p) if self.full_errors else (p,)
+        own = {name: (q,) if name == "skewness" else () for name in self.free}
+        return {"coefficients": (m, p), "loadings": (p, q), self.errors_name: errors, **own}
+
+    def support(self, name: str) -> tuple[Any, Any]:
+        """The limits of a scalar parameter of the family; the upper is None if there is none."""
+        if name == "df":
+            prior = self.prior
+            return prior.df_min, prior.df_max if prior.df_prior == "jeffreys" else None
+        return {"contamination": (0.0, 1.0), "inflation": (1.0, None)}[name]
+
     def family_at(self, params: Draw) -> Family:
         return self.family._with({name: params[name] for name in self.free})
 
@@ -82,15 +105,6 @@ class Target:
         residuals, loadings = values - design @ params["coefficients"], self._loadings(params)
         family = self.family_at(params)
         return low_rank_rows(residuals, loadings, params["uniquenesses"], family, missing)
-
-    def reported(self, params: Draw) -> FactorModel:
-        """The model of an ordinary row. Of a full error covariance it keeps the diagonal."""
-        coefficients, full = params["coefficients"], self.full_errors
-        variances = jnp.diagonal(params["error_covariance"]) if full else params["uniquenesses"]
-        mean = coefficients[0] if self.intercept else jnp.zeros_like(variances)
-        slopes = coefficients[1:] if self.intercept else coefficients
-        loadings, family = self.reported_loadings(params), self.family_at(params)
-        return FactorModel(mean, loadings, variances, family, slopes if len(slopes) else None)
 
     def reported_loadings(self, params: Draw) -> Array:
         """The loadings on factors of unit scale."""
@@ -174,6 +188,10 @@ class OutlierTarget(Target):
     def full_errors(self) -> bool:
         return self.prior.errors == "full"
 
+    @property
+    def dense(self) -> bool:
+        return self.full_errors or not self.diagonal_shifts
+
     def covariance(self, params: Draw) -> Array:
         """S, the covariance of an ordinary row."""
         full, loadings = self.full_errors, params["loadings"]
@@ -185,7 +203,7 @@ class OutlierTarget(Target):
     ) -> tuple[Array, Array]:
         """The log density of each row if it is ordinary, and if it is shifted."""
         residuals, shifts = values - design @ params["coefficients"], self.prior.shift_covariance
-        if self.full_errors or not self.diagonal_shifts:
+        if self.dense:
             ordinary = self.covariance(params)
             return (
                 dense_rows(residuals, ordinary, missing),
@@ -197,20 +215,12 @@ class OutlierTarget(Target):
             low_rank_rows(residuals, loadings, psi + jnp.diagonal(shifts), self.family, missing),
         )
 
-    def _joint(self, ordinary: Array, shifted: Array) -> tuple[Array, Array]:
-        share = self.prior.outlier_probability
-        return ordinary + jnp.log1p(-share), shifted + jnp.log(share)
-
-    def outlier_log_odds(self, params: Draw) -> Array:
-        """Of each fitted row, given the parameters."""
-        parts = self.components(params, self.values, self.design, self.missing)
-        ordinary, shifted = self._joint(*parts)
-        return shifted - ordinary
-
     def row_log_density(
         self, params: Draw, values: Array, design: Array, missing: bool | None = None
     ) -> Array:
-        return jnp.logaddexp(*self._joint(*self.components(params, values, design, missing)))
+        share = self.prior.outlier_probability
+        ordinary, shifted = self.components(params, values, design, missing)
+        return jnp.logaddexp(ordinary + jnp.log1p(-share), shifted + jnp.log(share))
 
     def log_prior(self, params: Draw) -> Array:
         prior = self.prior
@@ -231,10 +241,14 @@ class InvariantTarget(Target):
 
     prior: InvariantPrior
 
-    def metric(self, params: Draw) -> Array:
+    @property
+    def scales_with_psi(self) -> bool:
+        return self.prior.metric == "uniquenesses"
+
+    def metric(self, params: Draw) -> AnyArray:
         """The diagonal of M."""
         psi = params["uniquenesses"]
-        return psi if self.prior.metric == "uniquenesses" else jnp.ones_like(psi)
+        return psi if self.scales_with_psi else np.ones(psi.shape, psi.dtype)
 
     def factor_precision(self, params: Draw) -> Array:
         """K."""

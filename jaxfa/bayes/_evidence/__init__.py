@@ -1,4 +1,4 @@
-"""Marginal likelihoods and predictive likelihoods, from posterior draws."""
+"""Marginal likelihoods, from posterior draws."""
 
 from jaxfa.bayes._evidence.estimate import Evidence, EvidenceWarning
 from jaxfa.bayes._evidence.methods import log_evidence

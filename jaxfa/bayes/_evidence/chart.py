@@ -12,13 +12,14 @@ The columns are taken in an order that depends on neither their positions nor th
 that are reordered or rescaled so have the same coordinates, up to a shift and scale in each.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import expit, log_expit, logit, multigammaln
 
-from jaxfa.bayes._evidence.evaluate import Draws
-from jaxfa.bayes._targets import Target
+from jaxfa.bayes._draws import error_variances
+from jaxfa.bayes._targets import Draw, Target
 
 # A draw that was rounded onto the edge of its range is moved this far inside.
 _EDGE = 1e-12
@@ -30,21 +31,15 @@ def log_orthogonal_volume(q: int) -> float:
     return float(q * np.log(2) + q**2 * np.log(np.pi) / 2 - multigammaln(q / 2, q))
 
 
-def _range(target: Target, name: str) -> tuple[float, float]:
-    if name == "df":
-        return float(target.prior.df_min), float(target.prior.df_max)
-    return {"contamination": (0.0, 1.0), "inflation": (1.0, np.inf)}[name]
-
-
-def _unbounded(value: np.ndarray, low: float, high: float) -> np.ndarray:
-    if high == np.inf:
+def _unbounded(value: np.ndarray, low: float, high: float | None) -> np.ndarray:
+    if high is None:
         return np.log(np.maximum(value - low, _EDGE))
     return logit(np.clip((value - low) / (high - low), _EDGE, 1 - _EDGE))
 
 
-def _bounded(point: np.ndarray, low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
+def _bounded(point: np.ndarray, low: float, high: float | None) -> tuple[np.ndarray, np.ndarray]:
     """The inverse of `_unbounded`, and the log of its derivative."""
-    if high == np.inf:
+    if high is None:
         return low + np.exp(point), point
     log_slope = np.log(high - low) + log_expit(point) + log_expit(-point)
     return low + (high - low) * expit(point), log_slope
@@ -59,9 +54,15 @@ def _frame(target: Target) -> tuple[np.ndarray, int]:
     return np.linalg.qr(np.reshape(skewness, (q, 1)), mode="complete").Q, 1
 
 
+def n_coordinates(target: Target) -> int:
+    p, turning = target.values.shape[1], target.n_factors - _frame(target)[1]
+    mirrored = p * (p - 1) // 2 if target.full_errors else 0
+    return sum(map(math.prod, target.shapes.values())) - mirrored - turning * (turning - 1) // 2
+
+
 @dataclass(frozen=True, eq=False)
 class Chart:
-    """A map between pooled draws and points, one a row.
+    """A map between flattened draws and points, one a row.
 
     Attributes:
         order: (p,), the order in which the columns are taken. `scales` and `axes` follow it.
@@ -82,7 +83,7 @@ class Chart:
         """Marks the entries of T that are not zero, after those of the pinned columns."""
         return np.tri(len(self.order), self.target.n_factors, self.n_pinned, dtype=bool)
 
-    def to_points(self, draws: Draws) -> np.ndarray:
+    def to_points(self, draws: Draw) -> np.ndarray:
         target, order, pinned = self.target, self.order, self.n_pinned
         loadings = self.axes.T @ (draws["loadings"][:, order] / self.scales[:, None]) @ self.frame
         turning = loadings[:, :, pinned:]
@@ -101,10 +102,10 @@ class Chart:
             if name == "skewness":
                 parts.append((draws[name][:, None] @ turn)[:, 0])
             else:
-                parts.append(_unbounded(draws[name], *_range(target, name)))
+                parts.append(_unbounded(draws[name], *target.support(name)))
         return np.column_stack(parts)
 
-    def to_draws(self, points: np.ndarray) -> tuple[Draws, np.ndarray]:
+    def to_draws(self, points: np.ndarray) -> tuple[Draw, np.ndarray]:
         """The draws, and the log of the volume that each stands for; -inf outside the chart."""
         target, back, count = self.target, np.argsort(self.order), len(points)
         p, m, rest = len(back), target.design.shape[1], points
@@ -129,7 +130,7 @@ class Chart:
             if name == "skewness":
                 draws[name] = take(target.n_factors)
             else:
-                draws[name], log_slope = _bounded(take(1)[:, 0], *_range(target, name))
+                draws[name], log_slope = _bounded(take(1)[:, 0], *target.support(name))
                 log_volume += log_slope
         return draws, log_volume
 
@@ -145,13 +146,9 @@ class Chart:
         return loadings, np.where((pivots > 0).all(1), log_volume, -np.inf)
 
 
-def chart_for(target: Target, draws: Draws) -> Chart:
-    """The chart that suits these pooled draws."""
-    if target.full_errors:
-        variances = np.diagonal(draws["error_covariance"], axis1=1, axis2=2)
-    else:
-        variances = draws["uniquenesses"]
-    logs = np.log(variances)
+def chart_for(target: Target, draws: Draw) -> Chart:
+    """The chart that suits these flattened draws."""
+    logs = np.log(error_variances(draws))
     order = np.argsort(logs.std(0))
     scales, (frame, n_pinned) = np.exp(logs.mean(0) / 2)[order], _frame(target)
     loadings = (draws["loadings"][:, order] / scales[:, None]) @ frame[:, n_pinned:]

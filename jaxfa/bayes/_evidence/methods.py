@@ -7,18 +7,26 @@ from typing import Any
 import numpy as np
 
 from jaxfa.analysis._options import one_of, whole_number
-from jaxfa.bayes._evidence.estimate import Evidence
-from jaxfa.bayes._evidence.evaluate import parameter_draws
+from jaxfa.analysis._warnings import warn
+from jaxfa.bayes._draws import parameter_draws
+from jaxfa.bayes._evidence.estimate import Evidence, EvidenceWarning
 from jaxfa.bayes._evidence.exact import closed_form
 from jaxfa.bayes._evidence.importance import importance
 from jaxfa.bayes._evidence.ordinates import chib, savage_dickey
-from jaxfa.bayes._targets import Target
+from jaxfa.bayes._targets import Draw, Target
 
 _METHODS: dict[str, Callable[..., Evidence]] = {
     "importance": importance,
     "chib": chib,
     "savage_dickey": savage_dickey,
 }
+
+
+def _finite_draws(target: Target, draws: Mapping[str, Any]) -> Draw:
+    own = parameter_draws(target, draws)
+    if broken := [name for name, x in own.items() if not np.isfinite(x).all()]:
+        raise ValueError(f"Some draws of the {broken[0]} are not finite: the sampler failed.")
+    return own
 
 
 def log_evidence(
@@ -36,8 +44,13 @@ def log_evidence(
     if unknown := sorted(set(options) - set(known)):
         raise TypeError(f"Unknown option {unknown[0]!r}; those of method={method!r} are {known}.")
     if (value := closed_form(target)) is not None:
-        return Evidence(value, 0.0, np.inf, "exact")
-    draws = parameter_draws(target, draws)
-    if broken := [name for name, x in draws.items() if not np.isfinite(x).all()]:
-        raise ValueError(f"Some draws of the {broken[0]} are not finite: the sampler failed.")
-    return estimator(target, draws, rng, **options)
+        evidence = Evidence(value, 0.0, np.inf, "exact")
+    else:
+        evidence = estimator(target, _finite_draws(target, draws), rng, **options)
+    if not np.isfinite([evidence.value, evidence.se]).all():
+        warn(
+            f"The evidence is {evidence.value:g}, with a standard error of {evidence.se:g}. Look "
+            "for extreme values in the data or prior.",
+            EvidenceWarning,
+        )
+    return evidence

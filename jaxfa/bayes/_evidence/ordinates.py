@@ -7,8 +7,10 @@ import numpy as np
 from scipy import stats
 from scipy.special import gammaln, logsumexp, multigammaln
 
+from jaxfa.analysis._memory import check_memory
 from jaxfa.analysis._options import whole_number
 from jaxfa.analysis._warnings import warn
+from jaxfa.bayes._draws import block_length, blocks, flattened, random_rotations
 from jaxfa.bayes._evidence.estimate import (
     MIN_EFFECTIVE_TERMS,
     Average,
@@ -16,9 +18,9 @@ from jaxfa.bayes._evidence.estimate import (
     EvidenceWarning,
     chain_average,
 )
-from jaxfa.bayes._evidence.evaluate import Draws, block_length, blocks, log_joint, pooled
 from jaxfa.bayes._evidence.exact import column_regressions, is_normal
-from jaxfa.bayes._targets import InvariantTarget, StandardTarget, Target
+from jaxfa.bayes._rows import log_posterior
+from jaxfa.bayes._targets import Draw, InvariantTarget, StandardTarget, Target
 from jaxfa.families._base import LOG_2PI
 from jaxfa.rotation._alignment import procrustes
 
@@ -32,31 +34,31 @@ _REDUCED_WARMUP = 100
 _REDUCED_CHAINS = 8
 # Each pass of Procrustes rotation refines the mean; the second already leaves it all but fixed.
 _ALIGNMENT_PASSES = 3
-
-
-def _metric(target: Target, uniquenesses: np.ndarray) -> np.ndarray:
-    return uniquenesses if target.prior.metric == "uniquenesses" else np.ones_like(uniquenesses)
+# The rotated loadings, their product with a precision's root, and its square.
+_ROTATED_COPIES = 3
 
 
 def _draw_factors(
-    target: Target, draws: Draws, rng: np.random.Generator
+    target: Target, draws: Draw, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """The factors (draws, n, q) given each draw, and its residuals Y - XB."""
     loadings, psi = draws["loadings"], draws["uniquenesses"]
     residuals = target.values - target.design @ draws["coefficients"]
     weights = 1 / psi
     if isinstance(target, InvariantTarget):
-        weights += target.prior.loading_precision / _metric(target, psi)
+        weights += target.prior.loading_precision / target.metric(draws)
     precision = np.eye(target.n_factors) + loadings.mT @ (loadings * weights[:, :, None])
     root = np.linalg.inv(np.linalg.cholesky(precision))
     white = residuals @ (loadings / psi[:, :, None]) @ root.mT
     return (white + rng.standard_normal(white.shape)) @ root, residuals
 
 
-def _log_density_at_zero(target: Target, draws: Draws, rng: np.random.Generator) -> np.ndarray:
+def _log_density_at_zero(
+    target: InvariantTarget, draws: Draw, rng: np.random.Generator
+) -> np.ndarray:
     """log p(L = 0 | Z, B, Psi, Y)."""
     (factors, residuals), psi = _draw_factors(target, draws, rng), draws["uniquenesses"]
-    weights = 1 / psi + target.prior.loading_precision / _metric(target, psi)
+    weights = 1 / psi + target.prior.loading_precision / target.metric(draws)
     root = np.linalg.cholesky(factors.mT @ factors)
     squares = (np.linalg.solve(root, factors.mT @ residuals) ** 2).sum(1) / (psi**2 * weights)
     log_root = np.log(np.diagonal(root, axis1=1, axis2=2)).sum(1, keepdims=True)
@@ -68,7 +70,7 @@ def _require_complete(target: Target, method: str) -> None:
         raise ValueError(f"method={method!r} needs complete data. Use method='importance'.")
 
 
-def savage_dickey(target: Target, draws: Draws, rng: np.random.Generator) -> Evidence:
+def savage_dickey(target: Target, draws: Draw, rng: np.random.Generator) -> Evidence:
     """log m_q = log m_0 + log k_0 - log p(L = 0 | Y) (Chan, Leon-Gonzalez and Strachan, 2016)."""
     if not isinstance(target, InvariantTarget):
         raise ValueError("method='savage_dickey' needs model='invariant'. Use method='importance'.")
@@ -77,11 +79,11 @@ def savage_dickey(target: Target, draws: Draws, rng: np.random.Generator) -> Evi
     scales, log_null = column_regressions(target)
     log_constant = multigammaln(n / 2, q) - multigammaln((n - p) / 2, q)
     log_constant += p * q * np.log(prior.loading_precision / np.pi) / 2
-    if prior.metric == "uniquenesses":
+    if target.scales_with_psi:
         shape = prior.uniqueness_shape + n / 2
         log_constant += (gammaln(shape + q / 2) - gammaln(shape) - q * np.log(scales) / 2).sum()
 
-    pieces = blocks(pooled(draws), block_length(n * p))
+    pieces = blocks(flattened(draws), block_length(n * p))
     terms = np.concatenate([_log_density_at_zero(target, block, rng) for block in pieces])
     ordinate = chain_average(terms.reshape(len(draws["loadings"]), -1))
     log_ratio = float(log_constant - ordinate.value)
@@ -95,7 +97,7 @@ def savage_dickey(target: Target, draws: Draws, rng: np.random.Generator) -> Evi
     return Evidence(float(log_null.sum()) + log_ratio, ordinate.se, ordinate.ess, "savage_dickey")
 
 
-def _aligned_mean(draws: Draws) -> Draws:
+def _aligned_mean(draws: Draw) -> Draw:
     """One draw, on a leading axis of length 1."""
     loadings, mean = draws["loadings"], draws["loadings"][-1]
     for _ in range(_ALIGNMENT_PASSES):
@@ -103,14 +105,8 @@ def _aligned_mean(draws: Draws) -> Draws:
     return {name: x.mean(0)[None] for name, x in draws.items()} | {"loadings": mean[None]}
 
 
-def _random_rotations(rng: np.random.Generator, count: int, q: int) -> np.ndarray:
-    """Uniform on the orthogonal matrices, reflections included."""
-    turn, upper = np.linalg.qr(rng.standard_normal((count, q, q)))
-    return turn * np.sign(np.diagonal(upper, axis1=1, axis2=2))[:, None]
-
-
 def _log_regression_density(
-    target: Target, draws: Draws, point: Draws, rng: np.random.Generator, n_rotations: int
+    target: Target, draws: Draw, point: Draw, rng: np.random.Generator, n_rotations: int
 ) -> np.ndarray:
     """log p(B*, L* Q | Z, Psi, Y), averaged over rotations Q."""
     prior, psi, q = target.prior, draws["uniquenesses"], target.n_factors
@@ -130,7 +126,7 @@ def _log_regression_density(
 
     at = np.empty((p, m + q, n_rotations))
     at[:, :m] = point["coefficients"][0].T[:, :, None]
-    at[:, m:] = np.moveaxis(point["loadings"] @ _random_rotations(rng, n_rotations, q), 0, -1)
+    at[:, m:] = np.moveaxis(point["loadings"] @ random_rotations(rng, n_rotations, q), 0, -1)
     squares = ((root.mT @ at - np.linalg.solve(root, shift[..., None])) ** 2).sum((1, 2))
     log_root = np.log(np.diagonal(root, axis1=2, axis2=3)).sum((1, 2))
     constant = log_root - p * (m + q) * LOG_2PI / 2 - np.log(n_rotations)
@@ -138,7 +134,7 @@ def _log_regression_density(
 
 
 def _uniqueness_ordinate(
-    target: Target, point: Draws, rng: np.random.Generator, count: int
+    target: Target, point: Draw, rng: np.random.Generator, count: int
 ) -> Average:
     """p(Psi* | B*, L*, Y), from a second run that holds B* and L*."""
     prior, loadings = target.prior, point["loadings"][0]
@@ -156,7 +152,7 @@ def _uniqueness_ordinate(
     return chain_average(np.sum(terms, axis=2))
 
 
-def chib(target: Target, draws: Draws, rng: np.random.Generator, n_rotations: int = 64) -> Evidence:
+def chib(target: Target, draws: Draw, rng: np.random.Generator, n_rotations: int = 64) -> Evidence:
     """Likelihood times prior over the posterior density, at the aligned posterior mean.
 
     The factors are integrated out of the likelihood. The ordinate of the loadings is averaged over
@@ -170,9 +166,11 @@ def chib(target: Target, draws: Draws, rng: np.random.Generator, n_rotations: in
         )
     _require_complete(target, "chib")
     n_rotations = whole_number("n_rotations", n_rotations, 1)
-    chains, draws = len(draws["loadings"]), pooled(draws)
-    point, (n, p) = _aligned_mean(draws), target.values.shape
-    width = target.design.shape[1] + target.n_factors
+    (n, p), width = target.values.shape, target.design.shape[1] + target.n_factors
+    needed = _ROTATED_COPIES * p * width * n_rotations
+    check_memory(needed, f"{n_rotations} rotations", "Lower n_rotations.")
+    chains, draws = len(draws["loadings"]), flattened(draws)
+    point = _aligned_mean(draws)
     pieces = blocks(
         draws, block_length(max(n * max(p, width), p * width * max(n_rotations, width)))
     )
@@ -189,5 +187,5 @@ def chib(target: Target, draws: Draws, rng: np.random.Generator, n_rotations: in
             "n_rotations, or use method='importance'.",
             EvidenceWarning,
         )
-    value = float(log_joint(target, point)[0]) - first.value - second.value
+    value = float(log_posterior(target, point)[0]) - first.value - second.value
     return Evidence(value, float(np.hypot(first.se, second.se)), ess, "chib")

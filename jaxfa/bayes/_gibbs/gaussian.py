@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfa.bayes._densities import log_det_of
+from jaxfa.bayes._densities import log_det_of, observed_parts
 from jaxfa.core._linalg import identity_like, inverse_cholesky, transpose
 from jaxfa.core._pytree import pytree
 
@@ -96,10 +96,7 @@ class Dense:
 
 
 def dense(covariance: Array, observed: Array | None) -> Dense:
-    if observed is not None:
-        pairs = observed[:, :, None] & observed[:, None, :]
-        covariance = jnp.where(pairs, covariance[None], identity_like(covariance)[None])
-    return Dense(root_of(covariance))
+    return Dense(root_of(covariance if observed is None else observed_parts(covariance, observed)))
 
 
 def lower_factor(matrix: Array) -> Array:

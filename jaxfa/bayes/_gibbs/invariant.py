@@ -12,21 +12,13 @@ from jax import Array
 from jaxfa.bayes._gibbs import expansion
 from jaxfa.bayes._gibbs.gaussian import draw_rows, low_rank, root_of
 from jaxfa.bayes._gibbs.noise import Noise, Sizes
-from jaxfa.bayes._gibbs.rows import Rows, read_rows
+from jaxfa.bayes._gibbs.rows import Rows
 from jaxfa.bayes._targets import Draw, InvariantTarget
-
-
-def _scales_with_psi(target: InvariantTarget) -> bool:
-    return target.prior.metric == "uniquenesses"
-
-
-def init(target: InvariantTarget) -> Rows:
-    return read_rows(target, fold=True)
 
 
 def sizes(target: InvariantTarget, rows: Rows) -> Sizes:
     p, m, q = rows.values.shape[1], rows.design.shape[1], target.n_factors
-    terms = rows.count + m + (q if _scales_with_psi(target) else 0)
+    terms = rows.count + m + (q if target.scales_with_psi else 0)
     shape = jnp.full(p, target.prior.uniqueness_shape + terms / 2)
     own = Sizes({"slopes": (p, m + q)}, {"uniquenesses": shape})
     return own | rows.sizes(q) | expansion.sizes(rows, q)
@@ -58,7 +50,7 @@ def step(target: InvariantTarget, rows: Rows, params: Draw, noise: Noise) -> tup
     regressors = jnp.hstack([rows.design, factors])
     gram = regressors.T @ regressors
     of_design, of_factors = _penalties(target, gram)
-    if _scales_with_psi(target):
+    if target.scales_with_psi:
         scaled = of_design + of_factors
         precision = gram + scaled
     else:

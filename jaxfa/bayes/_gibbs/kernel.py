@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.infer.mcmc import MCMCKernel
 
-from jaxfa.bayes._gibbs.sweep import read_start, sampler_for, sweep
+from jaxfa.bayes._gibbs.rows import read_rows
+from jaxfa.bayes._gibbs.sweep import check_gibbs, read_start, sweep
 from jaxfa.bayes._input import read_model
 from jaxfa.bayes._priors import Prior
 from jaxfa.bayes._targets import Draw, Target
@@ -33,8 +34,9 @@ class GibbsKernel(MCMCKernel):
     sample_field = "z"
 
     def __init__(self, target: Target) -> None:
+        check_gibbs(target.family.name)
         self.target = jax.tree.map(jnp.asarray, target)
-        self._rows = full_precision(sampler_for(target).init)(self.target)
+        self._rows = full_precision(read_rows)(self.target)
 
     def _random_start(self, key: Array) -> Draw:
         """Every entry is random: under `vmap` NumPyro warns about one that all chains share."""
@@ -73,11 +75,6 @@ class GibbsKernel(MCMCKernel):
         return GibbsState(params, key)
 
 
-def kernel_for(target: Target) -> GibbsKernel:
-    """The Gibbs sampler of the target's model."""
-    return GibbsKernel(target)
-
-
 def gibbs_kernel(
     data: Any,
     n_factors: int,
@@ -95,4 +92,4 @@ def gibbs_kernel(
     loadings in a rotation of its own. Pass `chain_method=jax.vmap` for several chains.
     """
     choices = {"family": family, "model": model, "prior": prior, "fixed": fixed}
-    return kernel_for(read_model(data, n_factors, covariates, intercept, **choices)[1])
+    return GibbsKernel(read_model(data, n_factors, covariates, intercept, **choices)[1])

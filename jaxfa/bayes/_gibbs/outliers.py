@@ -22,14 +22,10 @@ from jaxfa.bayes._gibbs.gaussian import (
     root_of,
 )
 from jaxfa.bayes._gibbs.noise import Noise, Sizes, bartlett, bartlett_shapes, log_uniform
-from jaxfa.bayes._gibbs.rows import Rows, read_rows
+from jaxfa.bayes._gibbs.rows import Rows
 from jaxfa.bayes._targets import Draw, OutlierTarget
 
 Covariance = LowRank | Dense
-
-
-def init(target: OutlierTarget) -> Rows:
-    return read_rows(target, fold=False)
 
 
 def sizes(target: OutlierTarget, rows: Rows) -> Sizes:
@@ -46,7 +42,7 @@ def sizes(target: OutlierTarget, rows: Rows) -> Sizes:
 def _covariances(target: OutlierTarget, rows: Rows, params: Draw) -> tuple[Covariance, Covariance]:
     """S of an ordinary row, and S + P of a shifted one."""
     shifts = target.prior.shift_covariance
-    if target.full_errors or not target.diagonal_shifts:
+    if target.dense:
         ordinary = target.covariance(params)
         return dense(ordinary, rows.observed), dense(ordinary + shifts, rows.observed)
     loadings, psi = params["loadings"], params["uniquenesses"]
@@ -71,6 +67,24 @@ def log_odds(share: Array, ordinary: Covariance, shifted: Covariance, residuals:
     return jnp.log(share) - jnp.log1p(-share) + (deviance[0] - deviance[1]) / 2
 
 
+def _shift_spread(target: OutlierTarget) -> Array:
+    spread = target.prior.shift_covariance
+    return jnp.diagonal(spread) if target.diagonal_shifts else spread
+
+
+def _report(target: OutlierTarget, odds: Array, shifted: Covariance, residuals: Array) -> Draw:
+    shift = _times(shifted.solve(residuals), _shift_spread(target))
+    return {"outlier_probability": jax.nn.sigmoid(odds), "shift": shift}
+
+
+def report(target: OutlierTarget, rows: Rows, params: Draw) -> Draw:
+    """Each row's probability of a shift, and its mean shift P (S + P)^-1 r if it has one."""
+    ordinary, shifted = _covariances(target, rows, params)
+    residuals = rows.residuals(params["coefficients"] - target.prior.coefficient_mean)
+    odds = log_odds(target.prior.outlier_probability, ordinary, shifted, residuals)
+    return _report(target, odds, shifted, residuals)
+
+
 def draw_latent(
     target: OutlierTarget, rows: Rows, params: Draw, noise: Noise
 ) -> tuple[Array, Array, Draw]:
@@ -81,9 +95,7 @@ def draw_latent(
     """
     prior, loadings = target.prior, params["loadings"]
     coefficients = params["coefficients"] - prior.coefficient_mean
-    psi = params["error_covariance" if target.full_errors else "uniquenesses"]
-    spread = prior.shift_covariance
-    spread = jnp.diagonal(spread) if target.diagonal_shifts else spread
+    psi, spread = params[target.errors_name], _shift_spread(target)
     ordinary, shifted = _covariances(target, rows, params)
 
     residuals = rows.residuals(coefficients)
@@ -98,11 +110,7 @@ def draw_latent(
     factors, errors = factors + pull @ loadings, errors + _times(pull, psi)
 
     values = rows.design @ coefficients + factors @ loadings.T + errors
-    report = {
-        "outlier_probability": jax.nn.sigmoid(odds),
-        "shift": _times(shifted.solve(residuals), spread),
-    }
-    return factors, values, report
+    return factors, values, _report(target, odds, shifted, residuals)
 
 
 def regress_diagonal(
@@ -143,11 +151,11 @@ def regress_full(
 
 
 def step(target: OutlierTarget, rows: Rows, params: Draw, noise: Noise) -> tuple[Draw, Draw]:
-    """The report has each row's probability of a shift, and its mean shift if it has one."""
-    factors, values, report = draw_latent(target, rows, params, noise)
-    name = "error_covariance" if target.full_errors else "uniquenesses"
+    """The next parameters, and the `report` at the present ones."""
+    factors, values, on_rows = draw_latent(target, rows, params, noise)
+    name = target.errors_name
     regress = regress_full if target.full_errors else regress_diagonal
     slopes, psi = regress(target, jnp.hstack([rows.design, factors]), values, params[name], noise)
     m = rows.design.shape[1]
     coefficients = target.prior.coefficient_mean + slopes[:m]
-    return {"coefficients": coefficients, "loadings": slopes[m:].T, name: psi}, report
+    return {"coefficients": coefficients, "loadings": slopes[m:].T, name: psi}, on_rows

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import sequential_vmap
 
+from jaxfa.bayes._costs import swept_rows
 from jaxfa.bayes._gibbs.noise import Noise, Sizes, bartlett, bartlett_shapes
 from jaxfa.bayes._targets import Target
 from jaxfa.core._pytree import pytree, static
@@ -64,16 +65,15 @@ def _triangle(matrix: Array) -> Array:
     return jnp.linalg.qr(matrix, mode="r")
 
 
-def read_rows(target: Target, fold: bool) -> Rows:
-    """`fold` says whether the model allows it; the data must too."""
+def read_rows(target: Target) -> Rows:
     design = jnp.asarray(target.design)
     values = target.values - design @ target.prior.coefficient_mean
-    (n, p), m, q = values.shape, design.shape[1], target.n_factors
+    n, m, q = len(values), design.shape[1], target.n_factors
     count = jnp.asarray(n, values.dtype)
     if target.missing:
         observed = ~jnp.isnan(values)
         return Rows(design, jnp.where(observed, values, 0), observed, count)
-    if not fold or n <= m + p + q:
+    if swept_rows(target) == n:
         return Rows(design, values, None, count)
     both = jnp.pad(_triangle(jnp.hstack([design, values])), ((0, q), (0, 0)))
     return Rows(both[:, :m], both[:, m:], None, count, folded=True)

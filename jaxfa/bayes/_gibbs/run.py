@@ -1,45 +1,30 @@
 """Run chains side by side, in chunks of sweeps that share one compiled program."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfa.bayes._gibbs.rows import Rows
+from jaxfa.bayes._costs import sweep_operations
+from jaxfa.bayes._gibbs.rows import Rows, read_rows
 from jaxfa.bayes._gibbs.sweep import noise_for, read_start, sampler_for
+from jaxfa.bayes._gibbs.totals import add_report, empty_totals
 from jaxfa.bayes._targets import Draw, Target
 from jaxfa.core._batch.threads import workers
 from jaxfa.core._compile import compiled, on_host, program
 from jaxfa.core._pytree import AnyArray, stacked, take
 
 # A chunk's noise is drawn at once. It has at most this many sweeps, which is enough to hide the
-# cost of a call, and covers at most this many cells of data, which bounds its memory and the time
-# that an interrupt waits.
+# cost of a call, and covers at most this many cells of data, which bounds its memory.
 MAX_SWEEPS = 128
 MAX_CELLS = 2**19
+# An interrupt waits for the chunk in hand, and so many multiplications take about a second.
+MAX_OPERATIONS = 2**30
 
 
-@compiled()
-def _init(target: Target) -> Rows:
-    return sampler_for(target).init(target)
-
-
-def _tally(totals: Draw, report: Draw, kept: Array) -> Draw:
-    """The shift is averaged over draws in proportion to the probability that there is one."""
-    if not report:
-        return totals
-    probability = report["outlier_probability"]
-    # The floor keeps the average defined where every probability underflows.
-    weight = kept * jnp.maximum(probability, math.sqrt(jnp.finfo(probability.dtype).tiny))
-    return {
-        "probability": totals["probability"] + kept * probability,
-        "weight": totals["weight"] + weight.sum(0),
-        "shift": totals["shift"] + (weight[:, :, None] * report["shift"]).sum(0),
-    }
+_read_rows = compiled()(read_rows)
 
 
 @program("n_chains")
@@ -63,7 +48,7 @@ def _chunk(
 
     def advance(state: tuple[Draw, Draw], given: tuple[Draw, Array]) -> tuple[tuple, Draw]:
         params, report = step(state[0], given[0])
-        return (params, _tally(state[1], report, given[1])), params
+        return (params, add_report(state[1], report, given[1])), params
 
     return jax.lax.scan(advance, state, (noise, kept))
 
@@ -96,11 +81,11 @@ def run_gibbs(
     with on_host():
         params = jax.device_get(read_start(target, inits, (chains,)))
         target = jax.device_put(target)
-        rows = _init(target)
+        rows = _read_rows(target)
     teams = _teams(chains)
-    length = int(np.clip(MAX_CELLS // (chains * rows.values.size), 1, MAX_SWEEPS))
-    shapes = {"probability": (teams.shape[1], n), "weight": (n,), "shift": (n, p)}
-    totals = {name: np.zeros(shape) for name, shape in shapes.items() if target.name == "outliers"}
+    affordable = min(MAX_CELLS // rows.values.size, MAX_OPERATIONS // sweep_operations(target))
+    length = int(np.clip(affordable // chains, 1, MAX_SWEEPS))
+    totals = empty_totals(teams.shape[1], n, p) if target.name == "outliers" else {}
     states = [(take(params, team), totals) for team in teams]
     draws = {name: np.empty((chains, n_draws, *x.shape[1:])) for name, x in params.items()}
 

@@ -17,17 +17,13 @@ from jax.scipy.special import gammaln
 from jaxfa.bayes._gibbs import expansion
 from jaxfa.bayes._gibbs.gaussian import draw_rows, low_rank, root_of
 from jaxfa.bayes._gibbs.noise import Noise, Sizes, gamma
-from jaxfa.bayes._gibbs.rows import Rows, read_rows
+from jaxfa.bayes._gibbs.rows import Rows
 from jaxfa.bayes._gibbs.slice import slice_step
 from jaxfa.bayes._targets import Draw, StandardTarget
 
 # In log(df - df_min). It spans a posterior as wide as the prior, and one a hundred times narrower
 # costs only some five evaluations more.
 SLICE_WIDTH = 4.0
-
-
-def init(target: StandardTarget) -> Rows:
-    return read_rows(target, fold=target.family.name == "normal")
 
 
 def sizes(target: StandardTarget, rows: Rows) -> Sizes:

@@ -1,12 +1,14 @@
 """Probabilities over models, and predictive scores."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import special, stats
 
 from jaxfa import bayes
-from jaxfa.bayes._compare import _scored, _warn_if_undecided
+from jaxfa.bayes._by_prediction import _scored, _warn_if_undecided
 from tests.bayes.evidence.cases import ERRORS, EXACT, INVERSE_GAMMA, MODELS, QUICK, table
 
 # As in the other tests of the outliers model against known values.
@@ -127,3 +129,11 @@ def test_a_lead_within_the_spread_warns():
     result = _scored(scores, [1, 2], pd.RangeIndex(2))
     with pytest.warns(bayes.EvidenceWarning, match=r"1 factor leads that of 2 .* up to 0\.50"):
         _warn_if_undecided(result.table)
+
+
+def test_a_comparison_survives_pickling(comparison):
+    copy = pickle.loads(pickle.dumps(comparison))
+    pd.testing.assert_frame_equal(copy.table, comparison.table)
+    pd.testing.assert_frame_equal(copy.best.loadings, comparison.best.loadings)
+    with pytest.raises(TypeError, match="assignment"):
+        copy.posteriors[0] = None

@@ -10,7 +10,8 @@ import jax
 import numpy as np
 from scipy import integrate, special, stats
 
-from jaxfa.bayes._gibbs.sweep import sampler_for, sweep
+from jaxfa.bayes._gibbs.rows import read_rows
+from jaxfa.bayes._gibbs.sweep import sweep
 from jaxfa.core._compile import program
 
 CHAINS, ROUNDS = 8000, 6
@@ -108,7 +109,7 @@ def compile_sweeps():
     def sweeps(target, values, params, seed):
         def one(values, params, key):
             own = replace(target, values=values)
-            return sweep(own, sampler_for(own).init(own), params, key)[0]
+            return sweep(own, read_rows(own), params, key)[0]
 
         return jax.vmap(one)(values, params, jax.random.split(jax.random.key(seed), CHAINS))
 

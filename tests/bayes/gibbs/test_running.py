@@ -9,8 +9,9 @@ from numpyro.infer import MCMC
 from scipy import stats
 
 from jaxfa.bayes import gibbs_kernel
-from jaxfa.bayes._gibbs import kernel_for, run, standard
+from jaxfa.bayes._gibbs import GibbsKernel, run
 from jaxfa.bayes._gibbs.noise import gamma
+from jaxfa.bayes._gibbs.rows import read_rows
 from jaxfa.bayes._resolve import make_target
 from tests.bayes.gibbs.chains import CHAINS, draw, mean_and_error, starts, table
 
@@ -62,7 +63,7 @@ def test_other_data_and_lengths_share_the_program(target, monkeypatch):
 
 def test_complete_normal_rows_are_folded():
     values = np.random.default_rng(0).normal(size=(5000, 5))
-    assert standard.init(make_target(values, 2)).values.shape == (1 + 5 + 2, 5)
+    assert read_rows(make_target(values, 2)).values.shape == (1 + 5 + 2, 5)
 
 
 def test_strong_factors_mix():
@@ -98,7 +99,7 @@ def test_kernel_runs_under_vmap_and_agrees(target, double):
 def test_kernel_of_each_model_moves_every_parameter(q, options, given):
     target = make_target(table("small30x5"), q, **options)
     inits = starts(target)
-    draws = run_mcmc(kernel_for(target), 20, init_params=inits if given else None)
+    draws = run_mcmc(GibbsKernel(target), 20, init_params=inits if given else None)
     assert draws.keys() == inits.keys()
     assert all((values.std(1) > 0).all() for values in draws.values())
 
@@ -107,9 +108,11 @@ def test_misuse_is_explained(target):
     with pytest.raises(ValueError, match="method='nuts'"):
         gibbs_kernel(table("small30x5"), 1, family="laplace")
     with pytest.raises(ValueError, match=r"chain_method=jax\.vmap"):
-        run_mcmc(kernel_for(target), 10, "vectorized")
+        run_mcmc(GibbsKernel(target), 10, "vectorized")
     with pytest.raises(ValueError, match=r"'loadings', of shape \(5, 1\)"):
-        run_mcmc(kernel_for(target), 10, init_params=starts(target) | {"loadings": np.ones((4, 5))})
+        run_mcmc(
+            GibbsKernel(target), 10, init_params=starts(target) | {"loadings": np.ones((4, 5))}
+        )
 
 
 def test_gamma_variates():
