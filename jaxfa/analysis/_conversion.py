@@ -15,7 +15,7 @@ from jaxfa.analysis._warnings import quoted
 NUMERIC_KINDS = "biuf"
 
 _DECIMAL_COMMA = re.compile(r"\s*[+-]?(\d*|\d{1,3}([. ]\d{3})+),\d+([eE][+-]?\d+)?\s*")
-_DATE_TYPES = (
+DATE_TYPES = (
     datetime.date,
     datetime.time,
     datetime.timedelta,
@@ -60,6 +60,13 @@ def as_floats(column: Any, where: str) -> np.ndarray:
     return _from_objects(objects, where)
 
 
+def looks_numeric(column: pd.Series) -> np.ndarray:
+    """Marks the entries that are numbers, or text that spells one with a point or a comma."""
+    texts = column.astype(str)
+    with_comma = texts.str.fullmatch(_DECIMAL_COMMA.pattern)
+    return (pd.to_numeric(texts, errors="coerce").notna() | with_comma).to_numpy(bool)
+
+
 def _is_categorical(column: Any) -> bool:
     name = str(column.dtype).lower() if not isinstance(column.dtype, np.dtype) else ""
     return name.startswith(("categor", "enum", "dictionary"))
@@ -87,7 +94,7 @@ def _diagnosis(values: list[Any]) -> str:
     example = f"(such as {quoted(first)})"
     if isinstance(first, str):
         return _text_diagnosis([value for value in values if isinstance(value, str)])
-    if isinstance(first, _DATE_TYPES):
+    if isinstance(first, DATE_TYPES):
         return f"holds dates or times {example}. Drop it, move it to the index, or convert it."
     if isinstance(first, numbers.Complex):
         return f"holds complex numbers {example}. Only real numbers can be analysed."

@@ -99,6 +99,13 @@ def clearly_independent(columns: Columns, complete: np.ndarray) -> bool:
     return bool(np.linalg.eigvalsh(correlations)[0] > CLEARLY_INDEPENDENT)
 
 
+def redundant_sets(columns: Columns, complete: np.ndarray, used: np.ndarray) -> list[list[int]]:
+    """The dependent sets or, if the complete rows are too few to show those, the duplicates."""
+    if enough_rows(int(complete.sum()), len(columns)):
+        return dependent_sets(columns, complete, used)
+    return duplicate_sets(columns, used)
+
+
 def dependent_sets(columns: Columns, complete: np.ndarray, used: np.ndarray) -> list[list[int]]:
     """Sets of positions whose last column is a constant plus a combination of the others.
 

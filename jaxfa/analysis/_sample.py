@@ -53,14 +53,12 @@ class Sample:
         return int(total) if total.is_integer() else total
 
 
-def read_sample(
-    data: Any, covariates: Any = None, sample_weight: Any = None, label: str = "data"
+def read_unchecked(
+    data: Any, covariates: Any, sample_weight: Any, label: str, prefix: str, allow_vector: bool
 ) -> Sample:
-    """Read the inputs of one fit and check them. `label` names the data in messages."""
-    table = read_table(data, label)
-    if table.values.shape[1] < 2:
-        raise ValueError(f"Factor analysis needs at least 2 columns, but {label} has 1.")
-    by_label = isinstance(data, pd.DataFrame)
+    """Read the inputs and line up their rows, without asking whether a model can be fitted."""
+    table = read_table(data, label, prefix, allow_vector)
+    by_label = isinstance(data, pd.DataFrame | pd.Series)
     regressors = weights = None
     if covariates is not None:
         regressors = read_beside(covariates, table, by_label, "covariate", label)
@@ -68,18 +66,30 @@ def read_sample(
         weights = checked_weights(
             read_beside(sample_weight, table, by_label, "weight", label), label
         )
-    sample = Sample(table, regressors, weights)
+    return Sample(table, regressors, weights)
 
-    is_matrix = _looks_like_covariance(table.values)
-    if is_matrix:
-        warn(
-            f"The values of {label} look like a correlation or covariance matrix, but its rows "
-            "are being read as observations. Use jaxfa.fit_covariance(matrix, n_obs=...) instead.",
-            DataWarning,
-        )
+
+def read_sample(
+    data: Any,
+    covariates: Any = None,
+    sample_weight: Any = None,
+    label: str = "data",
+    *,
+    has_factors: bool = True,
+) -> Sample:
+    """Read the inputs of one fit and check them.
+
+    `label` names the data in messages. A model without factors may have a single column.
+    """
+    sample = read_unchecked(data, covariates, sample_weight, label, "x", not has_factors)
+    table = sample.table
+    if has_factors and len(table.columns) < 2:
+        raise ValueError(f"Factor analysis needs at least 2 columns, but {label} has 1.")
+    is_matrix = warn_of_matrix(table, label)
     check_size(sample, label)
-    _warn_of_counters(table, label)
-    check_columns(table, regressors, sample.used, label, seek_dependence=not is_matrix)
+    if has_factors:
+        _warn_of_counters(table, label)
+    check_columns(table, sample.covariates, sample.used, label, seek_dependence=not is_matrix)
     return sample
 
 
@@ -234,8 +244,19 @@ def _warn_of_counters(table: Table, label: str) -> None:
         )
 
 
+def warn_of_matrix(table: Table, label: str) -> bool:
+    """Warn if the rows look like those of a covariance matrix, and say whether they do."""
+    if is_matrix := _looks_like_covariance(table.values):
+        warn(
+            f"The values of {label} look like a correlation or covariance matrix, but its rows "
+            "are being read as observations. Use jaxfa.fit_covariance(matrix, n_obs=...) instead.",
+            DataWarning,
+        )
+    return is_matrix
+
+
 def _looks_like_covariance(values: np.ndarray) -> bool:
-    if values.shape[0] != values.shape[1] or not (values.diagonal() > 0).all():
+    if not 1 < values.shape[0] == values.shape[1] or not (values.diagonal() > 0).all():
         return False
     scales = np.sqrt(values.diagonal())
     return all(

@@ -10,8 +10,7 @@ from jaxfa.analysis._dependence import (
     Columns,
     clearly_independent,
     dependent_sets,
-    duplicate_sets,
-    enough_rows,
+    redundant_sets,
 )
 from jaxfa.analysis._table import Table, row_blocks
 from jaxfa.analysis._warnings import DataWarning, counted, listed, quoted, warn
@@ -39,7 +38,7 @@ def check_columns(
 
     columns: Columns = table.values.T
     if covariates is not None:
-        _check_covariate_values(covariates, used, label)
+        check_covariate_values(covariates, used, label)
         columns = [*covariates.values.T, *columns]
     if clearly_independent(columns, complete):
         return
@@ -71,7 +70,7 @@ def _scan(values: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, np.ndarray,
     return counts, high <= low + OFFSET_ROUNDING * np.abs(low), complete
 
 
-def _check_covariate_values(covariates: Table, used: np.ndarray, label: str) -> None:
+def check_covariate_values(covariates: Table, used: np.ndarray, label: str) -> None:
     counts, constant, complete = _scan(covariates.values, used)
     incomplete = counts < np.count_nonzero(used)
     if incomplete.any():
@@ -92,7 +91,7 @@ def _check_covariate_rank(covariates: Table, used: np.ndarray, label: str) -> No
     if sets:
         raise ValueError(
             f"The covariates of {label} are linearly dependent, counting the intercept that is "
-            f"always included: {_described(sets, list(covariates.columns))}. "
+            f"always included: {described(sets, list(covariates.columns))}. "
             "Drop one from each set."
         )
 
@@ -124,22 +123,19 @@ def _check_unexplained(table: Table, covariates: Table, used: np.ndarray, label:
 def _warn_of_dependence(
     columns: Columns, names: pd.Index, used: np.ndarray, complete: np.ndarray, label: str
 ) -> None:
-    if enough_rows(int(complete.sum()), len(columns)):
-        sets = dependent_sets(columns, complete, used)
-    else:
-        sets = duplicate_sets(columns, used)
+    sets = redundant_sets(columns, complete, used)
     if not sets:
         return
     duplicated = all(len(members) == 2 for members in sets)
     fault = "duplicated, up to scale and shift" if duplicated else "linearly dependent"
     warn(
-        f"Some columns of {label} are {fault}: {_described(sets, list(names))}. Their "
+        f"Some columns of {label} are {fault}: {described(sets, list(names))}. Their "
         "uniquenesses may fall to zero and take over the fit; drop the redundant columns.",
         DataWarning,
     )
 
 
-def _described(sets: list[list[int]], names: list[Hashable]) -> str:
+def described(sets: list[list[int]], names: list[Hashable]) -> str:
     shown = [listed(names[member] for member in members) for members in sets[:SETS_SHOWN]]
     if len(sets) > SETS_SHOWN:
         shown.append(f"and {counted(len(sets) - SETS_SHOWN, 'more set')}")

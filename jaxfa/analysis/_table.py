@@ -64,13 +64,16 @@ def read_table(
     if allow_vector and len(data.shape) == 1:
         data = _as_column(data)
     _check_shape(data.shape, what)
+    return _labelled(data, _numbered(prefix, data.shape[1]).copy(), what)
 
-    n_rows, n_columns = data.shape
+
+def _labelled(data: Any, default: pd.Index, what: str) -> Table:
+    """Read a two-dimensional container. Its columns are called `default` if they have no names."""
     names = _column_names(data)
-    columns = _numbered(prefix, n_columns).copy() if names is None else names
     if names is not None:
         check_unique(names, what)
-    index = data.index if isinstance(data, pd.DataFrame) else pd.RangeIndex(n_rows)
+    columns = default if names is None else names
+    index = data.index if isinstance(data, pd.DataFrame) else pd.RangeIndex(data.shape[0])
     table = Table(_values(data, columns, what), columns, index, named=names is not None)
     _check_finite(table, what)
     return table
@@ -88,21 +91,24 @@ def read_matching(data: Any, columns: pd.Index, named: bool, what: str = "data")
 
     names = _column_names(data)
     if named and names is not None and not names.equals(columns):
-        absent = columns[~columns.isin(names)]
-        if len(absent):
-            raise ValueError(
-                f"Columns are absent from {what}: {listed(absent)}. Found {listed(names)}."
-            )
+        check_present(columns, names, what)
         check_unique(names[names.isin(columns)], what)
         data = data[list(columns)] if is_polars(data) else _select(data, columns)
 
-    table = read_table(data, what)
-    if len(table.columns) != len(columns):
+    _check_shape(data.shape, what)
+    if data.shape[1] != len(columns):
         raise ValueError(
             f"Expected {counted(len(columns), 'column')} in {what} ({listed(columns)}), "
-            f"but found {len(table.columns)}."
+            f"but found {data.shape[1]}."
         )
-    return replace(table, columns=columns, named=named)
+    return replace(_labelled(data, columns, what), columns=columns, named=named)
+
+
+def check_present(wanted: pd.Index, names: pd.Index, what: str) -> None:
+    if len(absent := wanted[~wanted.isin(names)]):
+        raise ValueError(
+            f"Columns are absent from {what}: {listed(absent)}. Found {listed(names)}."
+        )
 
 
 def _select(frame: pd.DataFrame, columns: pd.Index) -> pd.DataFrame:
