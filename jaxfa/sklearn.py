@@ -14,13 +14,26 @@ except ImportError as error:
     ) from error
 
 from jaxfa.analysis import _rows as rows
+from jaxfa.analysis._conversion import DATE_TYPES
 from jaxfa.analysis._fitting import fit
 from jaxfa.analysis._limits import max_factors, min_rows
 from jaxfa.analysis._options import number_between, whole_number
+from jaxfa.analysis._sample import Sample
 from jaxfa.analysis._table import read_table
 from jaxfa.analysis._warnings import IdentificationWarning, warn
 
 __all__ = ["FactorAnalysis"]
+
+
+def _holds_text(X: Any) -> bool:
+    """Whether an array or a nested list has text or dates among its entries."""
+    if isinstance(X, list | tuple):
+        X = np.array(X, dtype=object)
+    if not isinstance(X, np.ndarray):
+        return False
+    if X.dtype.kind == "O":
+        return any(isinstance(entry, (str, bytes, *DATE_TYPES)) for entry in X.flat)
+    return X.dtype.kind in "SUTmM"
 
 
 class FactorAnalysis(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -90,18 +103,21 @@ class FactorAnalysis(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         tags.input_tags.allow_nan = True
         return tags
 
-    def _read(self, X: Any, **checks: Any) -> np.ndarray:
-        """Frames and masked arrays go through jaxfa's reader, whose errors name the column."""
-        values = read_table(X).values if hasattr(X, "columns") or np.ma.isMaskedArray(X) else None
-        if values is None:
-            return validate_data(self, X, dtype=np.float64, ensure_all_finite="allow-nan", **checks)
-        validate_data(self, X, reset=checks["reset"], skip_check_array=True)
-        return values
+    def _read(self, X: Any, reset: bool, **limits: int) -> Any:
+        """Check `X` as scikit-learn expects, but leave the values to jaxfa, which names columns."""
+        if hasattr(X, "columns") or np.ma.isMaskedArray(X):
+            return validate_data(self, X, reset=reset, skip_check_array=True)
+        if _holds_text(X):
+            read_table(X)  # It raises, where scikit-learn would turn the text into numbers.
+        return validate_data(
+            self, X, reset=reset, dtype=np.float64, ensure_all_finite=False, **limits
+        )
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit the model. `y` is ignored."""
-        values = self._read(X, reset=True, ensure_min_features=2, ensure_min_samples=min_rows(1))
-        n, p = values.shape
+        data = self._read(X, reset=True, ensure_min_features=2, ensure_min_samples=min_rows(1))
+        sample = Sample(read_table(data), None, None)
+        n, p = int(sample.n_obs), len(sample.table.columns)
         most = max(1, min(max_factors(p) + (self.n_components is not None), p - 1, n - min_rows(0)))
         wanted = (
             most
@@ -112,13 +128,15 @@ class FactorAnalysis(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
             message = f"These data allow {most} of the {wanted} components; the others are zero."
             warn(message, IdentificationWarning)
         result = fit(
-            X if hasattr(X, "columns") else values,
+            data,
             min(wanted, most),
             self.family,
             fixed=self.fixed,
             n_starts=self.n_starts,
             min_uniqueness=self.min_uniqueness,
-            tol=None if self.tol is None else number_between("tol", self.tol, 0, np.inf) / n,
+            tol=None
+            if self.tol is None
+            else number_between("tol", self.tol, 0, np.inf) / max(n, 1),
             max_iter=self.max_iter,
             seed=int(check_random_state(self.random_state).randint(2**31 - 1)),
         )
