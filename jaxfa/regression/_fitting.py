@@ -7,16 +7,18 @@ from typing import Any, TypedDict, Unpack
 import numpy as np
 import pandas as pd
 
-from jaxfa.analysis._dependence import dependent_sets, enough_rows
+from jaxfa.analysis._keywords import check_keywords
 from jaxfa.analysis._options import one_of, read_options
-from jaxfa.analysis._sample import Sample, checked_weights, read_beside
-from jaxfa.analysis._sample_checks import check_columns
-from jaxfa.analysis._table import Table, as_container, read_table
-from jaxfa.analysis._warnings import listed, warn
+from jaxfa.analysis._sample import Sample, read_unchecked
+from jaxfa.analysis._table import Table, as_container
+from jaxfa.analysis._warnings import warn
 from jaxfa.core._batch.driver import Options
 from jaxfa.families import Family
 from jaxfa.families._registry import family_named
-from jaxfa.regression._designs import INTERCEPT, Covariates, check_complete
+from jaxfa.regression._checks import check_sample
+from jaxfa.regression._cost import check_design_memory
+from jaxfa.regression._covariances import Covariance
+from jaxfa.regression._designs import INTERCEPT, Covariates, with_intercept
 from jaxfa.regression._repeated import read_study
 from jaxfa.regression._result import RegressionFit
 from jaxfa.regression._solution import solve
@@ -38,9 +40,7 @@ class RegressionOptions(TypedDict, total=False):
 
 def _read_choices(name: str, keywords: Any, others: list[str]) -> tuple[Family, Options]:
     one_of("family", name, _FAMILIES)
-    if unknown := sorted(set(keywords) - set(RegressionOptions.__annotations__)):
-        choices = ["family", *others, *RegressionOptions.__annotations__]
-        raise TypeError(f"Unknown option {unknown[0]!r}; the options are {choices}.")
+    check_keywords(keywords, ["family", *others, *RegressionOptions.__annotations__])
     family = family_named(name)
     return family, read_options(keywords, [family], [])
 
@@ -54,16 +54,35 @@ def _fitted(
     return RegressionFit(solution, design)
 
 
-def _check_responses(table: Table, used: np.ndarray) -> None:
-    check_columns(table, None, used, "y", seek_dependence=False)
-    complete = used & ~np.isnan(table.values).any(axis=1)
-    if not enough_rows(int(complete.sum()), len(table.columns)):
-        return
-    if sets := dependent_sets(list(table.values.T), complete, used):
-        named = "; ".join(listed(table.columns[members]) for members in sets)
-        raise ValueError(
-            f"Some columns of y are linearly dependent: {named}. Drop one of each set."
-        )
+def _own_covariates(sample: Sample) -> Table:
+    """A copy, which keeps later changes to the caller's array out of `predict`."""
+    index, given = sample.table.index, sample.covariates
+    if given is None:
+        return Table(np.zeros((len(index), 0)), pd.Index([]), index, False)
+    if INTERCEPT in given.columns:
+        raise ValueError(f"Drop the covariate {INTERCEPT!r}: the intercept is always included.")
+    check_design_memory(len(index), 1 + len(given.columns), "Use fewer rows or covariates.")
+    return replace(given, values=given.values.copy())
+
+
+def _rows_as_subjects(sample: Sample, covariates: Table) -> Study:
+    table, used = sample.table, sample.used
+    n_used, size = int(used.sum()), len(table.columns)
+    return Study(
+        values=table.values[used],
+        design=with_intercept(covariates.values[used])[:, None],
+        weights=np.ones(n_used) if sample.weights is None else sample.weights[used],
+        occasions=np.broadcast_to(np.arange(size), (n_used, size)),
+        group=np.zeros(n_used, int),
+        random=np.zeros((n_used, size, 0)),
+        structure=Unstructured(size),
+        times=np.zeros(size),
+        subjects=table.index,
+        used=used,
+        responses=table.columns,
+        terms=pd.Index([INTERCEPT, *covariates.columns]),
+        occasion_names=table.columns,
+    )
 
 
 def fit(
@@ -90,38 +109,11 @@ def fit(
     """
     choices = _read_choices(family, options, ["sample_weight"])
     y = as_container(y, "y")
-    table, by_label = read_table(y, "y", "y", True), isinstance(y, pd.DataFrame | pd.Series)
-    n, size = table.values.shape
-    covariates, weights = Table(np.zeros((n, 0)), pd.Index([]), table.index, False), np.ones(n)
-    if x is not None:
-        covariates = read_beside(x, table, by_label, "covariate", "y")
-        # The copy keeps later changes to the caller's array out of `predict`.
-        covariates = replace(covariates, values=covariates.values.copy())
-    if INTERCEPT in covariates.columns:
-        raise ValueError(f"Drop the covariate {INTERCEPT!r}: the intercept is always included.")
-    if sample_weight is not None:
-        weights = checked_weights(read_beside(sample_weight, table, by_label, "weight", "y"), "y")
-    used, design = Sample(table, None, weights).used, Covariates(covariates)
-    _check_responses(table, used)
-    check_complete(pd.DataFrame(covariates.values, table.index, covariates.columns)[used], "x")
-
-    n_used = int(used.sum())
-    study = Study(
-        values=table.values[used],
-        design=design(None)[0][used, None],
-        weights=weights[used],
-        occasions=np.broadcast_to(np.arange(size), (n_used, size)),
-        group=np.zeros(n_used, int),
-        random=np.zeros((n_used, size, 0)),
-        structure=Unstructured(size),
-        times=np.zeros(size),
-        subjects=table.index,
-        used=used,
-        responses=table.columns,
-        terms=pd.Index([INTERCEPT, *covariates.columns]),
-        occasion_names=table.columns,
-    )
-    return _fitted(study, design, choices, single=len(y.shape) == 1)
+    sample = read_unchecked(y, x, sample_weight, "y", prefix="y", allow_vector=True)
+    covariates = _own_covariates(sample)
+    check_sample(sample)
+    study = _rows_as_subjects(sample, covariates)
+    return _fitted(study, Covariates(covariates), choices, single=len(y.shape) == 1)
 
 
 def fit_repeated(
@@ -159,5 +151,5 @@ def fit_repeated(
     others = ["subject", "time", "covariance", "random", "group", "n_factors", "covariance_start"]
     choices = _read_choices(family, options, others)
     roles = {"subject": subject, "time": time} | ({} if group is None else {"group": group})
-    scale = (covariance, covariance_start, n_factors)
+    scale = Covariance(covariance, covariance_start, n_factors).beside(random)
     return _fitted(*read_study(data, formula, random, roles, scale), choices, single=True)

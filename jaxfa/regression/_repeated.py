@@ -1,110 +1,24 @@
-"""Arrange a long table by subject, and read the choice of a scale matrix."""
+"""Arrange a long table by subject."""
 
-from collections.abc import Mapping
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxfa.analysis._conversion import NUMERIC_KINDS, as_floats
-from jaxfa.analysis._options import one_of, whole_number
-from jaxfa.analysis._sample import MATRIX_ROUNDING
-from jaxfa.analysis._warnings import counted, listed, quoted
-from jaxfa.core._compile import on_host
-from jaxfa.regression import _structures as structures
-from jaxfa.regression._designs import (
-    Formula,
+from jaxfa.analysis._warnings import listed, quoted
+from jaxfa.regression._cost import check_design_memory
+from jaxfa.regression._covariances import Covariance, read_structure
+from jaxfa.regression._designs import Formula, formula_design
+from jaxfa.regression._formulas import parse
+from jaxfa.regression._frames import (
     check_complete,
-    parse,
+    check_finite,
     read_design,
     read_frame,
     read_response,
-    variables,
+    read_variables,
 )
 from jaxfa.regression._study import Study
-
-_COVARIANCES = ("unstructured", "compound_symmetry", "ar1", "factor", "independent")
-# A lag this close to a whole number of steps is one, apart from the rounding of the times.
-_WHOLE = 1e-6
-
-
-def _numeric_times(names: pd.Index) -> np.ndarray:
-    times = as_floats(names.to_series(), f"Column {quoted(names.name)} of data, the time,")
-    if not np.isfinite(times).all():
-        raise ValueError(f"Column {quoted(names.name)} of data holds an infinite time.")
-    return times
-
-
-def _user_function(function: Any, start: Any, times: np.ndarray) -> dict[str, Any]:
-    if not isinstance(start, Mapping) or not start:
-        raise TypeError(
-            "A covariance function needs covariance_start, a mapping from the names of its "
-            f"parameters to their starting values, not {start!r}."
-        )
-    values = {name: np.asarray(value, float) for name, value in start.items()}
-    with on_host():
-        params = {name: jnp.asarray(value) for name, value in values.items()}
-        matrix = np.asarray(function(params, jnp.asarray(times)))
-    if matrix.shape != (len(times), len(times)):
-        raise ValueError(
-            f"The covariance function must return a square matrix over the {len(times)} distinct "
-            f"times, but its shape is {matrix.shape}."
-        )
-    if np.abs(matrix - matrix.T).max() > MATRIX_ROUNDING * np.abs(matrix).max():
-        raise ValueError("The covariance function returns a matrix that is not symmetric.")
-    shapes = tuple((name, value.shape) for name, value in values.items())
-    origin = np.concatenate([value.ravel() for value in values.values()])
-    return {
-        "structure": structures.UserFunction(function, shapes),
-        "times": times,
-        "origin": origin,
-    }
-
-
-def _autoregression(times: np.ndarray, occasions: np.ndarray, seen: np.ndarray) -> dict[str, Any]:
-    """Its step is the least gap within a subject if that divides the others, or else the median."""
-    gaps = np.diff(times[occasions], axis=1)[seen[:, 1:]]
-    lags = gaps / gaps.min()
-    signed = bool(np.abs(lags - np.round(lags)).max() < _WHOLE and np.median(lags) < 2 + _WHOLE)
-    step = float(gaps.min() if signed else np.median(gaps))
-    return {
-        "structure": structures.Autoregressive(step, signed),
-        "times": (times - times[0]) / step,
-    }
-
-
-def _read_structure(
-    covariance: Any, start: Any, n_factors: Any, names: pd.Index, at: np.ndarray, seen: np.ndarray
-) -> dict[str, Any]:
-    """The fields of a `Study` that describe its scale matrix."""
-    if start is not None and not callable(covariance):
-        raise ValueError("covariance_start is only for a covariance that is a function.")
-    if n_factors is not None and covariance != "factor":
-        raise ValueError("n_factors is only for covariance='factor'.")
-    if callable(covariance):
-        return _user_function(covariance, start, _numeric_times(names))
-    size, structure = len(names), structures.Structure()
-    if seen.shape[1] == 1 and covariance != "independent":
-        raise ValueError(
-            "Every subject has a single value, which says nothing about their correlation. Check "
-            "the subject column, or use covariance='independent'."
-        )
-    if covariance == "ar1":
-        return _autoregression(_numeric_times(names), at, seen)
-    if covariance == "unstructured":
-        structure = structures.Unstructured(size)
-    elif covariance == "compound_symmetry":
-        structure = structures.CompoundSymmetry(seen.shape[1])
-    elif covariance == "factor":
-        count = whole_number("n_factors", 1 if n_factors is None else n_factors, 1)
-        most = sum((size - q) ** 2 >= size + q for q in range(1, size))
-        if count > most:
-            raise ValueError(
-                f"{size} times identify at most {counted(most, 'factor')}, not {count}."
-            )
-        structure = structures.FactorAnalytic(size, count)
-    return {"structure": structure, "times": np.zeros(size)}
 
 
 def _check_roles(frame: pd.DataFrame, roles: dict[str, Any]) -> None:
@@ -131,52 +45,62 @@ def _places(rows: pd.DataFrame, subject: Any, time: Any, owner: np.ndarray) -> t
     return pd.Index(names, name=time), places, np.where(places < 0, 0, occasion[places])
 
 
+def _groups(
+    rows: pd.DataFrame, roles: dict[str, Any], owner: np.ndarray, first: np.ndarray
+) -> tuple[np.ndarray, pd.Index | None]:
+    """Each subject's group, and the groups' names. `first` is each subject's first row."""
+    if "group" not in roles:
+        return np.zeros(len(first), int), None
+    group, labels = pd.factorize(rows[roles["group"]], sort=True)
+    if (moved := group != group[first[owner]]).any():
+        raise ValueError(
+            f"Subject {quoted(rows[roles['subject']].iloc[int(moved.argmax())])} is in more than "
+            f"one group of {quoted(roles['group'])}. A subject must keep to one."
+        )
+    return group[first], pd.Index(labels, name=roles["group"])
+
+
+def _check_padding(rows: pd.DataFrame, subject: Any, owner: np.ndarray, n_columns: int) -> None:
+    counts = np.bincount(owner)
+    longest = rows[subject].iloc[int(counts[owner].argmax())]
+    check_design_memory(
+        len(counts) * int(counts.max()),
+        n_columns,
+        f"Every subject is padded to the {counts.max():,} rows of {quoted(longest)}. Thin the "
+        "longest subjects' times, or use fewer subjects or terms.",
+    )
+
+
 def read_study(
-    data: Any, formula: Any, random: Any, roles: dict[str, Any], scale: tuple[Any, Any, Any]
+    data: Any, formula: Any, random: Any, roles: dict[str, Any], scale: Covariance
 ) -> tuple[Study, Formula]:
-    """`roles` names the columns of subject, time and any group. `scale` chooses the structure."""
-    covariance, start, n_factors = scale
-    if not callable(covariance):
-        one_of("covariance", covariance, _COVARIANCES)
-    if random is not None:
-        if covariance in ("compound_symmetry", "factor"):
-            raise ValueError(
-                f"Random effects cannot be told apart from covariance={covariance!r}. With them, "
-                "leave it at its default, or choose 'ar1' or a function."
-            )
-        covariance = "independent" if covariance == "unstructured" else covariance
+    """`roles` names the columns of subject, time and any group."""
     frame, (left, right) = read_frame(data), parse(formula, "formula", "y ~ x")
     _check_roles(frame, roles)
     response, subject = read_response(left, frame), roles["subject"]
     kept = ~np.isnan(response.values[:, 0])
     rows = frame[kept]
     check_complete(rows[list(dict.fromkeys(roles.values()))], "the subjects, times or groups")
+    check_finite(rows[[roles["time"]]])
+    variables, effects = read_variables(right, rows), None
+    design, recipe = read_design(right, variables)
+    if random is not None:
+        (side,) = parse(random, "random", "~ x")
+        effects = read_design(side, read_variables(side, rows))[0]
+    random_values = np.zeros((len(rows), 0)) if effects is None else effects.values
+
     codes, subjects = pd.factorize(frame[subject])
     present, owner = np.unique(codes[kept], return_inverse=True)
+    _check_padding(rows, subject, owner, 1 + len(design.columns) + random_values.shape[1])
     names, places, occasions = _places(rows, subject, roles["time"], owner)
-    seen = places >= 0
-
-    def by_subject(matrix: np.ndarray) -> np.ndarray:
-        return matrix[places] * seen[..., None]
-
-    group, group_names = np.zeros(len(rows), int), None
-    if "group" in roles:
-        group, labels = pd.factorize(rows[roles["group"]], sort=True)
-        group_names = pd.Index(labels, name=roles["group"])
-        if (moved := group != group[places[owner, 0]]).any():
-            raise ValueError(
-                f"Subject {quoted(rows[subject].iloc[int(moved.argmax())])} is in more than one "
-                f"group of {quoted(roles['group'])}. A subject must keep to one."
-            )
-    design, recipe = read_design(right, rows)
-    effects = None if random is None else read_design(parse(random, "random", "~ x")[0], rows)[0]
+    seen, (group, group_names) = places >= 0, _groups(rows, roles, owner, places[:, 0])
     study = Study(
         values=np.where(seen, response.values[kept, 0][places], np.nan),
-        design=by_subject(design.values),
+        design=design.values[places] * seen[..., None],
         weights=np.ones(len(places)),
         occasions=occasions,
-        group=group[places[:, 0]],
-        random=by_subject(np.zeros((len(rows), 0)) if effects is None else effects.values),
+        group=group,
+        random=random_values[places] * seen[..., None],
         subjects=pd.Index(subjects, name=subject),
         used=np.isin(np.arange(len(subjects)), present),
         responses=response.columns,
@@ -184,8 +108,6 @@ def read_study(
         occasion_names=names,
         group_names=group_names,
         random_terms=None if effects is None else effects.columns,
-        **_read_structure(covariance, start, n_factors, names, occasions, seen),
+        **read_structure(scale, names, occasions, seen),
     )
-    read = frame[variables(right, frame)].copy()
-    numeric = tuple(name for name in read.columns if read[name].dtype.kind in NUMERIC_KINDS)
-    return study, Formula(recipe, read, numeric)
+    return study, formula_design(right, recipe, frame, variables)

@@ -143,7 +143,7 @@ class RegressionFit:
 
         Args:
             data: New covariates, or a table with the formula's variables. By default, the rows
-                that were fitted. A row with a missing covariate gets NaN.
+                that were fitted. A row with a missing covariate gets NaN, with a warning.
             kind: As for `standard_errors`.
         """
         solution, spread, (design, index) = self._solution, self._spread(kind), self._design(data)

@@ -8,7 +8,8 @@ import numpy as np
 from jaxfa.core._ascent import merit
 from jaxfa.core._batch.driver import Options
 from jaxfa.families import Family, Laplace
-from jaxfa.regression._likelihood import Layout, Panel, climb
+from jaxfa.regression._climb import Start, climb
+from jaxfa.regression._likelihood import Layout, Panel
 
 # If the first starts do not all agree, there are this many in the end.
 _FIRST_STARTS, _MOST_STARTS = 8, 40
@@ -22,6 +23,8 @@ _SMOOTHING = (1e-1, 1e-3, 1e-5, 1e-7, 1e-9, 0.0)
 
 
 class Found(NamedTuple):
+    """The best start, in standard units. If it is `collapsed`, all of them ended on a spike."""
+
     position: np.ndarray
     family: Family
     converged: bool
@@ -47,14 +50,15 @@ def _random_start(
 
 
 def search(panel: Panel, layout: Layout, family: Family, options: Options) -> Found:
-    budget, tol = np.int32(min(options.max_iter, np.iinfo(np.int32).max)), np.float64(options.tol)
+    tol = options.tol
     is_fixed = np.array([name in options.fixed for name in family._domains], bool)
 
     def run(position: np.ndarray, values: dict[str, float], held: np.ndarray) -> Any:
-        start = family._with({n: np.float64(x) for n, x in {**values, **options.fixed}.items()})
+        tails = family._with({n: np.float64(x) for n, x in {**values, **options.fixed}.items()})
         for smoothing in _SMOOTHING if isinstance(family, Laplace) else (0.0,):
-            lane = climb(position, start, held, np.float64(smoothing), panel, budget, tol, layout)
-            position, start = lane.params
+            start = Start(position, tails, held, np.float64(smoothing))
+            lane: Any = climb(start, panel, layout, options.max_iter, tol)
+            position, tails = lane.params
         return lane
 
     def at_best(best: Any) -> int:

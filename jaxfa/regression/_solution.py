@@ -8,26 +8,18 @@ import pandas as pd
 
 from jaxfa.analysis._doubts import Doubt
 from jaxfa.analysis._errors import Uncertainty
-from jaxfa.analysis._warnings import (
-    BoundaryWarning,
-    ConvergenceWarning,
-    DegenerateWarning,
-    HeywoodWarning,
-    IdentificationWarning,
-    InformationWarning,
-    counted,
-    listed,
-)
+from jaxfa.analysis._warnings import InformationWarning
 from jaxfa.core._batch.driver import Options
-from jaxfa.families import Family, Laplace
+from jaxfa.core._pytree import AnyArray
+from jaxfa.families import Family
 from jaxfa.inference._information import invert
-from jaxfa.regression._likelihood import Description, describe
+from jaxfa.regression._checks import check_study
+from jaxfa.regression._cost import check_panel_memory
+from jaxfa.regression._description import Description, describe
+from jaxfa.regression._doubts import doubts_about
 from jaxfa.regression._search import Found, search
 from jaxfa.regression._structures import ZERO_VARIANCE, pair_labels
-from jaxfa.regression._study import Study, standardize
-
-# With fewer starts than this, a single one at the best is no surprise.
-_ENOUGH_STARTS = 32
+from jaxfa.regression._study import Standard, Study, standardize
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,47 +105,6 @@ def _spread(
     return Uncertainty(kind, root, np.where(undetermined, "not identified", status), tuple(doubts))
 
 
-def _degeneracy(found: Found) -> Doubt:
-    detail = (
-        "every start ended by passing exactly through some of the data. Tied values, dependent "
-        "responses and too few subjects for the scale matrix do this. Choose a simpler model, or "
-        "lighter tails with fixed=."
-    )
-    if isinstance(found.family, Laplace):
-        detail = (
-            "the fit passes exactly through some of the data, as when the mean settles on one "
-            "subject, where the Laplace density is infinite. Do not compare this log-likelihood "
-            "with others. The t and logistic families have no such spike."
-        )
-    return Doubt(DegenerateWarning, "The likelihood is unbounded", detail)
-
-
-def _doubts(study: Study, found: Found, status: np.ndarray, labels: pd.Index) -> list[Doubt]:
-    """`status` is that of the scale parameters, which have `labels`, and then the family's."""
-    doubts, family, scales = [], found.family, status[: len(labels)]
-    if not found.converged:
-        advice = "Raise max_iter, or simplify the model"
-        detail = f"the best start stopped after {counted(found.n_steps, 'step')}. {advice}."
-        return [Doubt(ConvergenceWarning, "Not converged", detail)]
-    if found.starts_at_best == 1 and found.n_starts >= _ENOUGH_STARTS:
-        detail = f"only 1 of {found.n_starts} starts reached it. Raise n_starts to look further."
-        doubts.append(Doubt(ConvergenceWarning, "The maximum may be a local one", detail))
-    if len(zero := labels[scales == "on bound"]):
-        if study.random_terms is None:
-            doubts.append(Doubt(HeywoodWarning, "Heywood case", f"zero for {listed(zero)}."))
-        else:
-            detail = f"see {listed(zero)}. Fewer random effects may fit as well."
-            doubts.append(Doubt(BoundaryWarning, "The random effects' scale is singular", detail))
-    if len(unknown := labels[scales == "not identified"]):
-        detail = f"other values of {listed(unknown)} fit equally well."
-        doubts.append(Doubt(IdentificationWarning, "The scale matrix is not identified", detail))
-    for name, mark in zip(family._domains, status[len(labels) :], strict=True):
-        if mark == "on bound":
-            detail = f"{name} is {getattr(family, name):.3g}. {family._on_bound_means(name)}"
-            doubts.append(Doubt(BoundaryWarning, f"The estimate of {name} is on a bound", detail))
-    return doubts
-
-
 def _by_subject(study: Study, columns: dict[Any, np.ndarray]) -> pd.DataFrame:
     """A row for each subject in the input, with NaN for those that were not used."""
     table = np.full((len(study.used), len(columns)), np.nan)
@@ -161,48 +112,65 @@ def _by_subject(study: Study, columns: dict[Any, np.ndarray]) -> pd.DataFrame:
     return pd.DataFrame(table, study.subjects, list(columns))
 
 
-def solve(study: Study, family: Family, options: Options, single: bool) -> Solution:
-    """Fit. The coefficients are to be labelled as a series if `single`."""
-    layout, total = study.layout, float(study.weights.sum())
-    panel, offset, mixing, units = standardize(study, family)
-    found = search(panel, layout, family, options)
-    bounds = found.family._on_bounds()
-    tails = [
-        "fixed" if name in options.fixed else "on bound" if bounds[name] else ""
-        for name in family._domains
-    ]
-    held = np.array([bool(mark) for mark in tails], bool)
-    at = describe(found.position, found.family, held, panel, layout)
+def _subjects(study: Study, at: Description, units: AnyArray) -> pd.DataFrame:
+    observed = ~np.isnan(study.values)
+    subjects = _by_subject(study, {"n_observed": observed.sum(1), **at.subjects})
+    subjects.loc[study.used, "loglik"] -= (observed * np.log(units)[study.occasions]).sum(1)
+    return subjects
 
-    n_coef, size = layout.n_coef, len(at.gradient)
-    to_coef = np.kron(mixing, np.diag(units))
-    estimates = np.concatenate([offset.ravel() + to_coef @ found.position[:n_coef], at.reported])
+
+def _scale_labels(study: Study) -> pd.Index:
+    names = study.structure.labels(list(study.occasion_names))
+    if study.random_terms is not None:
+        names += pair_labels("random", list(study.random_terms))
+    return _by_group(study, names)
+
+
+def _estimates(
+    study: Study, standard: Standard, found: Found, tails: np.ndarray, at: Description
+) -> tuple[np.ndarray, dict[str, Uncertainty]]:
+    """In the data's units, with each kind of uncertainty. `tails` is the family's status."""
+    n_coef, size = study.layout.n_coef, len(at.gradient)
+    to_coef = np.kron(standard.mixing, np.diag(standard.units))
+    coef = standard.offset.ravel() + to_coef @ found.position[:n_coef]
     jacobian = np.vstack([to_coef @ np.eye(n_coef, size), at.jacobian])
     zero = np.where(_zero_variances(study, found.position), "on bound", "")
     status = np.array([*[""] * n_coef, *zero, *tails])
     if found.collapsed:
         status = np.where(status == "fixed", status, "not identified")
-    is_coef, free = np.arange(size) < n_coef, np.append(np.ones(len(found.position), bool), ~held)
+    is_coef, total = np.arange(size) < n_coef, study.weights.sum()
     kinds = {
-        "observed": (free, status),
+        "observed": (np.append(np.ones(len(found.position), bool), tails == ""), status),
         "coefficient_block": (is_coef, np.where(is_coef, status, "fixed")),
     }
     spreads = {kind: _spread(kind, at, jacobian, *rest, total) for kind, rest in kinds.items()}
+    return np.concatenate([coef, at.reported]), spreads
 
-    observed = ~np.isnan(study.values)
-    subjects = _by_subject(study, {"n_observed": observed.sum(1), **at.subjects})
-    log_units = (observed * np.log(panel.grid.units)[study.occasions]).sum(1)
-    subjects.loc[study.used, "loglik"] -= log_units
-    names, effects = study.structure.labels(list(study.occasion_names)), None
+
+def solve(study: Study, family: Family, options: Options, single: bool) -> Solution:
+    """Fit. The coefficients are to be labelled as a series if `single`."""
+    check_study(study)
+    layout, standard, total = study.layout, standardize(study, family), float(study.weights.sum())
+    check_panel_memory(standard.panel, layout)
+    found = search(standard.panel, layout, family, options)
+    bounds = found.family._on_bounds()
+    marks = (
+        "fixed" if n in options.fixed else "on bound" * bool(bounds[n]) for n in family._domains
+    )
+    tails = np.array(list(marks), str)
+    at = describe(found.position, found.family, tails != "", standard.panel, layout)
+
+    estimates, spreads = _estimates(study, standard, found, tails, at)
+    subjects, labels = _subjects(study, at, standard.panel.grid.units), _scale_labels(study)
+    effects = None
     if study.random_terms is not None:
-        names += pair_labels("random", list(study.random_terms))
         effects = _by_subject(study, dict(zip(study.random_terms, at.effects.T, strict=True)))
-    labels, marks = _by_group(study, names), spreads["observed"].status[n_coef:]
+    status = spreads["observed"].status[layout.n_coef :]
     return Solution(
         found=found,
         structure=study.structure.name,
         n_obs=int(total) if total.is_integer() else total,
-        n_params=size - len(options.fixed),
+        n_params=len(at.gradient) - len(options.fixed),
         loglik=float(study.weights @ subjects["loglik"].to_numpy()[study.used]),
         estimates=estimates,
         spreads=spreads,
@@ -213,7 +181,5 @@ def solve(study: Study, family: Family, options: Options, single: bool) -> Solut
         random_scale=_stacked(study, at.random_scales, study.random_terms),
         random_effects=effects,
         subjects=subjects,
-        doubts=(_degeneracy(found),)
-        if found.collapsed
-        else (*_doubts(study, found, marks, labels),),
+        doubts=tuple(doubts_about(study, found, status, labels)),
     )

@@ -13,6 +13,14 @@ from jax import Array
 
 from jaxfa.core._pytree import AnyArray
 
+# A variance below this, in standard units, is zero as far as the likelihood can tell.
+ZERO_VARIANCE = 1e-6
+# Repeated values tend to be correlated, so starts assume about this correlation.
+_START_CORRELATION = 0.5
+# A factor structure starts near that correlation too. Its later factors start small, but not at
+# zero, where their gradient vanishes.
+_START_LOADING, _START_LATER_LOADING, _START_UNIQUE_SD = 0.7, 0.3, 0.6
+
 
 class Grid(NamedTuple):
     """What is known of the occasions before the fit.
@@ -47,6 +55,12 @@ class Structure:
 
     name: ClassVar[str] = "independent"
     needs_basis: ClassVar[bool] = False
+    # Whether any entry takes the whole matrix, over all occasions, to be formed.
+    whole: ClassVar[bool] = False
+
+    @property
+    def n_params(self) -> int:
+        return len(self.start())
 
     def start(self) -> np.ndarray:
         return np.zeros(1)
@@ -74,10 +88,14 @@ class Unstructured(Structure):
     size: int
 
     name = "unstructured"
-    needs_basis = True
+    needs_basis = whole = True
+
+    @property
+    def n_params(self) -> int:
+        return self.size * (self.size + 1) // 2
 
     def start(self) -> np.ndarray:
-        return np.zeros(self.size * (self.size + 1) // 2)
+        return np.zeros(self.n_params)
 
     def entries(self, own: Array, grid: Grid, row: Any, column: Any) -> Array:
         lower = lower_triangle(own, (self.size, self.size))
@@ -101,7 +119,7 @@ class CompoundSymmetry(Structure):
     name = "compound_symmetry"
 
     def start(self) -> np.ndarray:
-        return np.log([0.5, (self.longest + 1) / 2])
+        return np.log([1 - _START_CORRELATION, 1 + (self.longest - 1) * _START_CORRELATION])
 
     def entries(self, own: Array, grid: Grid, row: Any, column: Any) -> Array:
         within, between = jnp.exp(own)
@@ -124,7 +142,7 @@ class Autoregressive(Structure):
     name = "ar1"
 
     def start(self) -> np.ndarray:
-        return np.array([0.0, 0.5])
+        return np.array([0.0, _START_CORRELATION])
 
     def _correlation(self, own: Array) -> Array:
         return jnp.tanh(own[1]) if self.signed else (1 + jnp.tanh(own[1])) / 2
@@ -140,10 +158,6 @@ class Autoregressive(Structure):
         return ["variance", f"correlation[lag {self.step:g}]"]
 
 
-# A variance below this, in standard units, is zero as far as the likelihood can tell.
-ZERO_VARIANCE = 1e-6
-
-
 @dataclass(frozen=True)
 class FactorAnalytic(Structure):
     """L L' + Psi, with L lower triangular. A uniqueness is a square, so zero is no edge."""
@@ -152,7 +166,7 @@ class FactorAnalytic(Structure):
     n_factors: int
 
     name = "factor"
-    needs_basis = True
+    needs_basis = whole = True
 
     @property
     def _free(self) -> tuple[np.ndarray, ...]:
@@ -160,8 +174,8 @@ class FactorAnalytic(Structure):
 
     def start(self) -> np.ndarray:
         row, column = self._free
-        loadings = np.where(column == 0, 0.7, 0.3 * (row == column))
-        return np.concatenate([np.full(self.size, 0.6), loadings])
+        loadings = np.where(column == 0, _START_LOADING, _START_LATER_LOADING * (row == column))
+        return np.concatenate([np.full(self.size, _START_UNIQUE_SD), loadings])
 
     def _parts(self, own: Array, grid: Grid) -> tuple[Array, Array]:
         spread = jnp.linalg.norm(grid.basis, axis=1)
@@ -194,6 +208,7 @@ class UserFunction(Structure):
     shapes: tuple[tuple[str, tuple[int, ...]], ...]
 
     name = "user-defined"
+    whole = True
 
     def start(self) -> np.ndarray:
         return np.zeros(len(self.labels([])))

@@ -10,10 +10,9 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from jaxfa.analysis._dependence import EXACT, OFFSET_ROUNDING, dependent_sets
-from jaxfa.analysis._warnings import counted, listed, quoted
+from jaxfa.analysis._dependence import OFFSET_ROUNDING
+from jaxfa.analysis._warnings import quoted
 from jaxfa.families import Family, Laplace, Logistic, Normal
-from jaxfa.inference._information import MAX_PARAMETERS
 from jaxfa.regression._likelihood import Layout, Panel
 from jaxfa.regression._structures import Grid, Structure
 
@@ -68,6 +67,13 @@ class Study:
         shape = (len(self.terms), len(self.responses))
         return Layout(self.structure, shape, n_groups, self.random.shape[2])
 
+    @property
+    def stacked(self) -> tuple[np.ndarray, np.ndarray]:
+        """The design and the values as matrices, with a column for each term and response."""
+        return self.design.reshape(-1, len(self.terms)), self.values.reshape(
+            -1, len(self.responses)
+        )
+
 
 class Standard(NamedTuple):
     """The coefficients are `offset + mixing @ standard_coefficients * units`."""
@@ -76,30 +82,6 @@ class Standard(NamedTuple):
     offset: np.ndarray
     mixing: np.ndarray
     units: np.ndarray
-
-
-def check_rank(design: np.ndarray, terms: Any, what: str) -> None:
-    """Raise if the columns are dependent, naming them."""
-    if len(design) <= len(terms):
-        raise ValueError(
-            f"The {what} has {counted(len(terms), 'column')}, so it needs at least "
-            f"{len(terms) + 1} observed values, but there are {len(design)}."
-        )
-    everywhere = np.ones(len(design), bool)
-    sets = dependent_sets(list(design.T), everywhere, everywhere)
-    # These sets add up to a constant. One may, if that is not zero: it is the intercept.
-    for members in sets:
-        block = design[:, members]
-        block = block / np.maximum(np.linalg.norm(block, axis=0), np.finfo(float).tiny)
-        if np.linalg.matrix_rank(block, tol=EXACT) == len(members):
-            sets.remove(members)
-            break
-    if sets:
-        named = "; ".join(listed(terms[member] for member in members) for members in sets)
-        raise ValueError(
-            f"The {what} is rank deficient: these columns are constant or linearly dependent, "
-            f"counting the intercept: {named}. Drop one from each set."
-        )
 
 
 def _whitening(design: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -150,33 +132,20 @@ def _basis(study: Study, values: np.ndarray, floor: np.ndarray, family: Family) 
     return spread[:, None] * np.linalg.cholesky(vectors * sizes @ vectors.T)
 
 
-def check_size(study: Study) -> None:
-    n_params, n_values = len(study.layout.start()), study.weights @ (~np.isnan(study.values)).sum(1)
-    if n_params > min(n_values, MAX_PARAMETERS):
-        raise ValueError(
-            f"The model has {n_params} parameters for {counted(n_values, 'observed value')}; it "
-            f"may have no more than the values, and at most {MAX_PARAMETERS}. Its "
-            f"{study.structure.name} scale matrix spans {len(study.occasion_names)} times or "
-            "responses. Choose a simpler model."
-        )
-
-
 def _padded(array: np.ndarray, mode: Any = "edge") -> np.ndarray:
     return np.pad(array, [(0, -len(array) % _PADDING)] + [(0, 0)] * (array.ndim - 1), mode)
 
 
-def standardize(study: Study, family: Family) -> Standard:
-    n, n_responses = len(study.values), len(study.responses)
-    observed = ~np.isnan(study.values)
-    design, values = (
-        study.design.reshape(-1, len(study.terms)),
-        study.values.reshape(-1, n_responses),
-    )
-    weights, seen = np.repeat(study.weights, study.design.shape[1]), ~np.isnan(values)
-    for name, rows in zip(study.responses, seen.T, strict=True):
-        check_rank(design[rows], study.terms, f"design of {quoted(name)}")
-    check_size(study)
+def _patterns(*traits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first subject with each combination of the traits, and each subject's combination."""
+    keys = np.ascontiguousarray(np.column_stack(traits))
+    keys = keys.view(np.dtype((np.void, keys.shape[1] * keys.itemsize)))
+    return np.unique(keys.ravel(), return_index=True, return_inverse=True)[1:]
 
+
+def standardize(study: Study, family: Family) -> Standard:
+    n, observed, (design, values) = len(study.values), ~np.isnan(study.values), study.stacked
+    weights, seen = np.repeat(study.weights, study.design.shape[1]), ~np.isnan(values)
     mixing = _whitening(design, weights * seen.any(1))
     design = design @ mixing
     fits = [
@@ -188,16 +157,13 @@ def standardize(study: Study, family: Family) -> Standard:
 
     random, random_map = study.random, np.zeros((0, 0))
     if study.random_terms is not None:
-        check_rank(random[observed], study.random_terms, "design of the random effects")
         random_map = _whitening(random[observed], np.ones(observed.sum()))
         random, random_map = random @ random_map, random_map * units[0]
 
     each = np.ones(len(study.occasion_names))
     floor = each * _FLOOR * np.minimum(typical / units, 1) ** 2
     basis = _basis(study, values, floor, family) if study.structure.needs_basis else each[:0]
-    keys = np.column_stack([study.group, observed, study.occasions, random.reshape(n, -1)])
-    keys = np.ascontiguousarray(keys).view(np.dtype((np.void, keys.shape[1] * keys.itemsize)))
-    _, first, pattern = np.unique(keys.ravel(), return_index=True, return_inverse=True)
+    first, pattern = _patterns(study.group, observed, study.occasions, random.reshape(n, -1))
     panel = Panel(
         _padded(values),
         _padded(design.reshape(study.design.shape)),

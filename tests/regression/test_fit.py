@@ -161,7 +161,7 @@ def test_doubtful_fits_warn():
     ("arguments", "error", "message"),
     [
         ({"x": X.assign(c=X["a"] - X["b"] + 1)}, ValueError, "rank deficient.*'a', 'b' and 'c'"),
-        ({"x": X.assign(c=3)}, ValueError, "rank deficient.*'c'"),
+        ({"x": X.assign(c=3)}, ValueError, "covariates of y are constant: 'c'"),
         ({"x": X.assign(c="low")}, TypeError, "'c'.*text"),
         ({"x": X.assign(c=Y.where(Y.index != 5))}, ValueError, "missing values.*row 5: 'c'"),
         ({"x": X[:9]}, ValueError, "9 rows"),

@@ -142,7 +142,8 @@ def test_units_and_offsets_do_not_matter():
 def test_new_rows_are_read_as_the_fitted_ones_were():
     result = pickle.loads(pickle.dumps(dental(formula="distance ~ sex * center(age)")))
     new = pd.DataFrame({"age": [14, None], "sex": "Male"}, index=["a", "b"])
-    mean = result.predict(new).mean
+    with pytest.warns(jaxfa.DataWarning, match=r"row 'b'.*'age'"):
+        mean = result.predict(new).mean
     assert mean["a"] == pytest.approx(dental().predict().mean.iloc[-1], abs=CLOSE)
     assert np.isnan(mean["b"])
     with pytest.raises(ValueError, match=r"absent.*'sex'"):
