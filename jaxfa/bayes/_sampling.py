@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxfa.analysis._keywords import listing_options
 from jaxfa.analysis._options import one_of, whole_number
 from jaxfa.analysis._progress import progress_bar
 from jaxfa.analysis._warnings import ConvergenceWarning, counted, warn
@@ -126,6 +127,7 @@ def _read_method(method: str | None, family: str) -> str:
     return method
 
 
+@listing_options
 @one_blas_thread()
 def sample(
     data: Any,
@@ -139,7 +141,7 @@ def sample(
     covariates: Any = None,
     intercept: bool = True,
     fixed: Mapping[str, Any] | None = None,
-    sample_weight: None = None,
+    sample_weight: Any = None,
     n_chains: int = 4,
     n_warmup: int | None = None,
     n_draws: int = 1000,
@@ -163,7 +165,8 @@ def sample(
         covariates: Numbers that enter the mean, one row for each of the data's.
         intercept: Whether the mean has a constant.
         fixed: Parameters of the family to hold, such as `{"df": 4}`.
-        sample_weight: Not supported: anything but None is refused.
+        sample_weight: Whole numbers: each row is repeated that often. Results by row then have a
+            line for each copy, under the row's label, and none for a weight of zero.
         n_chains: The number of chains.
         n_warmup: Steps to discard from each chain, 1000 by default; or SVI's steps, 4000.
         n_draws: Draws to keep from each chain.
@@ -176,13 +179,8 @@ def sample(
     Warns:
         ConvergenceWarning: If the chains disagree, NUTS diverges or SVI has not settled.
     """
-    if sample_weight is not None:
-        raise ValueError(
-            "The Bayesian models take no sample_weight, as each row has latent variables of its "
-            "own. For whole frequencies, repeat the rows."
-        )
     choices = {"family": family, "model": model, "prior": prior, "fixed": fixed}
-    given, target = read_model(data, n_factors, covariates, intercept, **choices)
+    given, target = read_model(data, n_factors, covariates, intercept, sample_weight, **choices)
     method, n_chains = _read_method(method, family), whole_number("n_chains", n_chains, 1)
     n_warmup = _WARMUP[method] if n_warmup is None else n_warmup
     if method == "svi":
