@@ -26,6 +26,8 @@ _DISPERSION = 2.0
 _MOST_JITTER = 0.3
 # A whole singular value decomposition takes seconds beyond this size, and cannot be interrupted.
 _LARGEST_SVD = 400
+# Lanczos iterations are slow to tell apart axes of pure noise, any of which will do for a start.
+_ROUGH = 0.1
 
 
 def _filled(target: Target) -> np.ndarray:
@@ -44,7 +46,8 @@ def _leading_axes(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarra
     if size <= max(_LARGEST_SVD, 2 * count):
         _, singular, axes = np.linalg.svd(matrix, full_matrices=False)
         return singular[:count], axes[:count]
-    _, singular, axes = svds(matrix, count, v0=np.random.default_rng(0).standard_normal(size))
+    guess = np.random.default_rng(0).standard_normal(size)
+    _, singular, axes = svds(matrix, count, tol=_ROUGH, v0=guess)
     order = np.argsort(-singular)
     return singular[order], axes[order]
 
