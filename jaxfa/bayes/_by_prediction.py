@@ -87,6 +87,7 @@ def predictive_comparison(
         EvidenceWarning: If the best count leads by less than the spread between chains.
     """
     given, whole = read_candidate(data, 0, options)
+    options.pop("sample_weight", None)  # The rows that were read are already repeated.
     n, counts = len(whole.values), read_counts(n_factors, whole)
     n_test = max(1, n // _ROWS_PER_TEST_ROW) if n_test is None else n_test
     n_test = whole_number("n_test", n_test, 1)

@@ -27,7 +27,7 @@ def read_candidate(data: Any, count: int, options: dict[str, Any]) -> tuple[Samp
     options = for_count(options, count)
     choices = {k: options[k] for k in ("model", "family", "prior", "fixed") if k in options}
     covariates, intercept = options.get("covariates"), options.get("intercept", True)
-    return read_model(data, count, covariates, intercept, **choices)
+    return read_model(data, count, covariates, intercept, options.get("sample_weight"), **choices)
 
 
 def read_counts(n_factors: Any, target: Target) -> list[int]:

@@ -186,7 +186,7 @@ def test_it_loads_on_first_use():
         ({"family": "skew_t", "n_factors": 0}, ValueError, "at least one"),
         ({"family": "skew_t", "prior": {"df_min": 0.5}}, ValueError, "has a mean only"),
         ({"fixed": {"df": 4}}, ValueError, "Cannot fix"),
-        ({"sample_weight": np.ones(8)}, ValueError, "repeat the rows"),
+        ({"sample_weight": np.full(8, 1.5)}, ValueError, "whole numbers"),
         ({"covariates": np.arange(5)}, ValueError, "5 rows"),
         ({"n_draws": 2}, ValueError, "n_draws must be at least"),
         ({"n_chains": 0}, ValueError, "n_chains must be at least"),

@@ -101,6 +101,14 @@ def test_scores_use_earlier_rows_only(refit_every, ends):
     assert result.table["log_score"][0] == pytest.approx(result.by_row[0].sum(), abs=EXACT)
 
 
+def test_weights_repeat_the_rows_before_any_are_held_out():
+    data, weights = table("tiny10x3")[:6], [2, 0, 3, 1, 1, 2]
+    options = MODELS["scaled"] | QUICK | {"n_test": 2}
+    weighted = bayes.predictive_comparison(data, 0, sample_weight=weights, **options)
+    repeated = bayes.predictive_comparison(data.loc[data.index.repeat(weights)], 0, **options)
+    pd.testing.assert_frame_equal(weighted.by_row, repeated.by_row)
+
+
 @pytest.mark.slow
 def test_covariates_follow_their_rows():
     data = table("small30x5")
