@@ -42,10 +42,6 @@ _DIMENSIONS = {
 _SIMULATION_COPIES = 3
 
 
-def _posterior_mean(name: str, doc: str) -> Any:
-    return property(lambda self: self._mean_of(name), doc=doc)
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class Posterior:
     """Draws from a posterior. It is immutable: `rotate` and `standardized` return new ones.
@@ -70,12 +66,35 @@ class Posterior:
     _rotated: Draw = field(default_factory=dict)
     _standardized: bool = False
 
-    mean = _posterior_mean("mean", "A Series: the intercept.")
-    coefficients = _posterior_mean("coefficients", "A DataFrame, covariates by variables.")
-    loadings = _posterior_mean("loadings", "A DataFrame, variables by factors: the pattern.")
-    uniquenesses = _posterior_mean("uniquenesses", "A Series.")
-    error_covariance = _posterior_mean("error_covariance", "A DataFrame, if errors are full.")
-    factor_corr = _posterior_mean("factor_corr", "A DataFrame, after an oblique rotation.")
+    @property
+    def mean(self) -> pd.Series | None:
+        """The intercept."""
+        return self._mean_of("mean")
+
+    @property
+    def coefficients(self) -> pd.DataFrame | None:
+        """Covariates by variables."""
+        return self._mean_of("coefficients")
+
+    @property
+    def loadings(self) -> pd.DataFrame | None:
+        """The pattern, variables by factors."""
+        return self._mean_of("loadings")
+
+    @property
+    def uniquenesses(self) -> pd.Series | None:
+        """The scale of each variable's error, as a variance."""
+        return self._mean_of("uniquenesses")
+
+    @property
+    def error_covariance(self) -> pd.DataFrame | None:
+        """In place of `uniquenesses`, if the errors are full."""
+        return self._mean_of("error_covariance")
+
+    @property
+    def factor_corr(self) -> pd.DataFrame | None:
+        """The factors' correlations, after an oblique rotation."""
+        return self._mean_of("factor_corr")
 
     @property
     def family_params(self) -> dict[str, Any]:
