@@ -11,9 +11,11 @@ from jaxfa.analysis._keywords import listing_options
 from jaxfa.analysis._options import one_of, whole_number
 from jaxfa.analysis._progress import progress_bar
 from jaxfa.analysis._warnings import ConvergenceWarning, counted, warn
-from jaxfa.bayes._alignment import aligned, flattened
+from jaxfa.bayes._alignment import aligned
+from jaxfa.bayes._costs import check_sampling
 from jaxfa.bayes._diagnostics import LEAST_DRAWS, MOST_R_HAT, split_r_hat
-from jaxfa.bayes._gibbs import run_gibbs
+from jaxfa.bayes._draws import flattened
+from jaxfa.bayes._gibbs import GIBBS_FAMILIES, check_gibbs, run_gibbs
 from jaxfa.bayes._input import read_model
 from jaxfa.bayes._nuts import run_nuts
 from jaxfa.bayes._posterior import Posterior
@@ -26,7 +28,6 @@ from jaxfa.core._batch.threads import one_blas_thread
 from jaxfa.core._compile import on_host
 from jaxfa.core._pytree import take
 
-_GIBBS_FAMILIES = ("normal", "t")
 _WARMUP = {"gibbs": 1000, "nuts": 1000, "svi": 4000}
 _EXTRAS = ("diverging", "outlier_probability", "shift")
 # A mode with this much less log mass than another holds under 1e-4 of the posterior.
@@ -120,10 +121,10 @@ def _doubts(posterior: Posterior) -> list[str]:
 
 def _read_method(method: str | None, family: str) -> str:
     if method is None:
-        return "gibbs" if family in _GIBBS_FAMILIES else "nuts"
+        return "gibbs" if family in GIBBS_FAMILIES else "nuts"
     one_of("method", method, _WARMUP)
-    if method == "gibbs" and family not in _GIBBS_FAMILIES:
-        raise ValueError(f"The {family} family has no Gibbs sampler. Use method='nuts' or 'svi'.")
+    if method == "gibbs":
+        check_gibbs(family)
     return method
 
 
@@ -193,6 +194,7 @@ def sample(
         whole_number("thin", thin, 1),
         whole_number("seed", seed, 0),
     )
+    check_sampling(target, method, n_chains, plan.n_draws)
 
     with progress_bar(plan.n_steps, "steps", progress) as bar:
         # A Gibbs sampler reaches the posterior sooner than the maximum likelihood fit compiles.

@@ -189,6 +189,8 @@ def test_it_loads_on_first_use():
         ({"sample_weight": np.full(8, 1.5)}, ValueError, "whole numbers"),
         ({"covariates": np.arange(5)}, ValueError, "5 rows"),
         ({"n_draws": 2}, ValueError, "n_draws must be at least"),
+        ({"n_draws": 10**12}, ValueError, "would take .* Lower n_draws"),
+        ({"n_chains": 10**12}, ValueError, "would take .* lower n_chains"),
         ({"n_chains": 0}, ValueError, "n_chains must be at least"),
         ({"model": "invariant"}, ValueError, "proper only"),
         ({"prior": bayes.OutlierPrior()}, TypeError, "StandardPrior"),
