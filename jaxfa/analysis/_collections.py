@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxfa.analysis._result import FactorFit
@@ -18,6 +19,11 @@ def _overview(fits: Iterable[FactorFit], columns: Iterable[str]) -> pd.DataFrame
         | {"n_heywood": int(fit._state.floored.sum()), "starts_at_best": fit.starts_at_best}
         for fit in fits
     )
+
+
+def best_position(table: pd.DataFrame, criterion: str) -> int:
+    loss = -table["cv_loglik"] if criterion == "cv" else table[criterion]
+    return int(np.lexsort((loss, table["degenerate"]))[0])
 
 
 class FitList(list[FactorFit]):
@@ -56,10 +62,7 @@ class Selection(Mapping[tuple[str, int], FactorFit]):
     @property
     def best(self) -> FactorFit:
         """The best by the criterion. A degenerate fit wins only if every one is degenerate."""
-        table = self._table
-        loss = -table["cv_loglik"] if self.criterion == "cv" else table[self.criterion]
-        order = table.assign(loss=loss).sort_values(["degenerate", "loss"], kind="stable")
-        return list(self._fits.values())[order.index[0]]
+        return list(self._fits.values())[best_position(self._table, self.criterion)]
 
     def __getitem__(self, key: tuple[str, int]) -> FactorFit:
         if key not in self._fits:

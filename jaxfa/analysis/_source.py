@@ -63,7 +63,7 @@ class Source:
                 others = column[(column != code) & ~np.isnan(column)]
                 apart = len(others) > 0 and 0 < np.ptp(others) < np.abs(others - code).min()
                 if apart and (column == code).sum() >= _LEAST_REPEATS:
-                    codes[self.columns[position]] = code
+                    codes[self.columns[int(position)]] = code
         return codes
 
     def rows(self, purpose: str) -> Sample:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxfa.analysis._collections import Selection
+from jaxfa.analysis._collections import Selection, best_position
 from jaxfa.analysis._options import one_of
 from jaxfa.analysis._result import FactorFit
 from jaxfa.analysis._screening import ParallelAnalysis, parallel_analysis
@@ -72,8 +72,7 @@ def selection(grid: Selection, *, criterion: str | None = None, ax: Axes | None 
     (column, label), table = _CRITERIA[criterion], grid.table
     if column not in table:
         raise ValueError("This grid was not cross-validated. Use jaxfa.select(criterion='cv').")
-    loss = -table[column] if criterion == "cv" else table[column]
-    best = table.assign(loss=loss).sort_values(["degenerate", "loss"], kind="stable").iloc[0]
+    best = table.iloc[best_position(table, criterion)]
 
     ax = canvas.axes(ax)
     for number, (family, models) in enumerate(table.groupby("family", sort=False)):
