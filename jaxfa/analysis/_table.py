@@ -120,7 +120,7 @@ def as_container(data: Any, what: str) -> Any:
     """Reduce the input to a NumPy array, or a pandas or polars frame or series."""
     if isinstance(data, np.ndarray):
         if data.dtype.names:
-            return pd.DataFrame(data)
+            return pd.DataFrame({name: data[name] for name in data.dtype.names})
         return data if np.ma.isMaskedArray(data) else np.asarray(data)
     if isinstance(data, pd.DataFrame | pd.Series):
         return data

@@ -162,3 +162,10 @@ def test_a_vector_is_a_column_for_a_model_with_one():
     for vector in (HOLED[:, 0], FRAME["a"]):
         assert_array_equal(read_matching(vector, NAMES[:1], True).values, HOLED[:, :1])
     assert_array_equal(read_matching(FRAME.loc["s"], NAMES[:1], True).values, [[0]])
+
+
+def test_masked_records_keep_their_names_and_their_mask():
+    records = np.ma.array([(1, 2), (3, 4)], [("a", float), ("b", int)], mask=[(0, 1), (0, 0)])
+    table = read_table(records)
+    assert list(table.columns) == ["a", "b"]
+    np.testing.assert_array_equal(table.values, [[1, np.nan], [3, 4]])
