@@ -61,7 +61,13 @@ def _check_rank(design: np.ndarray, terms: Any, what: str) -> None:
 
 
 def _check_size(study: Study) -> None:
-    n_params, n_values = study.layout.size, study.weights @ (~np.isnan(study.values)).sum(1)
+    counts = (~np.isnan(study.values)).sum(1)
+    n_params, n_values = study.layout.size, study.weights @ counts
+    if n_values < n_params <= counts.sum():
+        raise ValueError(
+            f"The model has {n_params} parameters, but with their weights the values count as "
+            f"{n_values:g}. Weights are frequencies: scale them to sum to the number of rows."
+        )
     if n_params > min(n_values, MAX_PARAMETERS):
         raise ValueError(
             f"The model has {n_params} parameters for {counted(n_values, 'observed value')}; it "

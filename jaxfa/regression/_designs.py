@@ -67,8 +67,10 @@ class Formula:
         check_present(self.fitted.columns, frame.columns, "data")
         frame = frame[self.fitted.columns].copy()
         for name in self.fitted.columns:
-            if (column := frame[name]).dtype.kind not in NUMERIC_KINDS:
-                frame[name] = as_numbers(column) if name in self.numeric else column.astype(object)
+            if name not in self.numeric:
+                frame[name] = frame[name].astype(object)
+            elif frame[name].dtype.kind not in NUMERIC_KINDS:
+                frame[name] = as_numbers(frame[name])
         check_finite(frame)
         return frame
 

@@ -148,7 +148,7 @@ def test_rows_that_are_wholly_missing_change_nothing(entry, container):
         assert_allclose(errors_of(padded.result), errors_of(plain.result), rtol=1e-9)
 
 
-@each(SOLVERS, but=["fit_minibatch", "sklearn", "repeated"])
+@each(SOLVERS, but=["fit_minibatch", "sklearn", "repeated"], slow=["regression"])
 def test_weights_are_repeated_and_deleted_rows(entry):
     # A wild value with no weight must leave no trace.
     weighted = solve(entry, DATA.assign(c=DATA["c"].where(COUNTS > 0, 1e9)), sample_weight=COUNTS)
@@ -311,6 +311,15 @@ def test_the_fitted_rows_can_always_be_predicted():
         mean = repeated(data, "c ~ a + kind").predict().mean
     expected = repeated(data.drop(index=5).astype({"a": float}), "c ~ a + kind").predict().mean
     assert_allclose(mean, expected.reindex(DATA.index))
+
+
+@pytest.mark.parametrize(
+    ("levels", "dtype"), [([3, 4, 4], "category"), ([False, True, True], object)]
+)
+def test_fitted_categories_may_be_given_as_plain_values(levels, dtype):
+    kinds = np.resize(levels, 120)
+    result = repeated(DATA.assign(kind=pd.Series(kinds).astype(dtype)), "c ~ a + kind")
+    assert_allclose(result.predict(DATA.assign(kind=kinds)).mean, result.predict().mean)
 
 
 def test_a_misspelt_rotation_lists_the_choices():

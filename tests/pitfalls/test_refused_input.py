@@ -160,7 +160,7 @@ def test_an_impossible_covariance_matrix(entry):
         entry([[1, 0.9, -0.9], [0.9, 1, 0.9], [-0.9, 0.9, 1]])
 
 
-@each([*WEIGHTED, "sample without factors", "compare"])
+@each([*WEIGHTED, "sample without factors", "compare", "predictive_comparison"])
 def test_a_negative_weight(entry):
     with pytest.raises(ValueError, match=r"negative.*row 5"):
         FITS[entry](DATA, sample_weight=np.where(DATA.index == 5, -1, 1))

@@ -171,6 +171,7 @@ def test_doubtful_fits_warn():
         ({"y": Y.where(Y.index != 5, np.inf)}, ValueError, "infinite"),
         ({"y": PAIR.assign(w=PAIR.sum(axis=1))}, ValueError, "dependent: 'u', 'v' and 'w'"),
         ({"sample_weight": -np.ones(N)}, ValueError, "negative"),
+        ({"sample_weight": np.full(N, 1 / N)}, ValueError, "Weights are frequencies"),
         ({"family": "skew_t"}, ValueError, "choose from.*logistic"),
         ({"fixed": {"df": 4}}, ValueError, "Cannot fix 'df'"),
         ({"nstarts": 4}, TypeError, "Unknown option.*n_starts"),
