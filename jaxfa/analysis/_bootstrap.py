@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxfa.analysis._doubts import Doubt
 from jaxfa.analysis._errors import Uncertainty, flatten
+from jaxfa.analysis._keywords import check_keywords
 from jaxfa.analysis._memory import check_memory
 from jaxfa.analysis._options import one_of, whole_number
 from jaxfa.analysis._progress import progress_bar
@@ -91,9 +92,7 @@ def _refit(
 
 
 def bootstrap_uncertainty(state: State, keywords: BootstrapOptions) -> Uncertainty:
-    if unknown := sorted(set(keywords) - set(BootstrapOptions.__annotations__)):
-        choices = list(BootstrapOptions.__annotations__)
-        raise TypeError(f"Unknown option {unknown[0]!r}; the bootstrap's options are {choices}.")
+    check_keywords(keywords, list(BootstrapOptions.__annotations__))
     count = whole_number("n_boot", keywords.get("n_boot", 500), 2)
     resample = keywords.get("resample", "parametric" if state.source.matrix_n_obs else "rows")
     n_starts = whole_number("n_starts", keywords.get("n_starts", 1), 1)

@@ -21,14 +21,12 @@ from jaxfa.analysis._warnings import (
 )
 from jaxfa.core._canonical import column_spread
 from jaxfa.families import Laplace, Normal, SkewNormal
-from jaxfa.families._laplace import DISTANCE_FLOOR
+from jaxfa.families._laplace import ON_SPIKE
 
-# A squared distance within this factor of the Laplace family's floor is held up by it.
-_NEAR_SPIKE = 1e4
 # A variance within this factor of the floor is held up by it.
 _NEAR_FLOOR, _USUAL_FLOOR = 3.0, 1e-5
 # With fewer starts than this, a single one at the best is no surprise.
-_ENOUGH_STARTS = 32
+ENOUGH_STARTS = 32
 # Wild values dominate a column if they multiply its standard deviation by this.
 _WILD = 10.0
 
@@ -58,7 +56,7 @@ def _convergence(state: State) -> list[Doubt]:
             advice = "No step could improve it; the likelihood may be degenerate"
         detail = f"the best start stopped after {counted(found.n_steps, 'step')}. {advice}."
         doubts.append(Doubt(ConvergenceWarning, "Not converged", detail))
-    elif found.starts_at_best == 1 and found.n_starts >= _ENOUGH_STARTS:
+    elif found.starts_at_best == 1 and found.n_starts >= ENOUGH_STARTS:
         detail = f"only 1 of {found.n_starts} starts reached it. Raise n_starts to look further."
         doubts.append(Doubt(ConvergenceWarning, "The maximum may be a local one", detail))
     if found.n_failed:
@@ -70,7 +68,7 @@ def _convergence(state: State) -> list[Doubt]:
 def _degeneracy(state: State) -> list[Doubt]:
     headline, floored = "The likelihood is unbounded", state.floored
     spiked = isinstance(state.family, Laplace) and not state.source.streamed_n_obs
-    if spiked and least_distance(state) < _NEAR_SPIKE * DISTANCE_FLOOR:
+    if spiked and least_distance(state) < ON_SPIKE:
         detail = (
             "the mean has settled on one row, where the Laplace density is infinite. Do not "
             "compare this log-likelihood with others, and take errors from the bootstrap. The t "

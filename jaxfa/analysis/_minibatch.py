@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxfa.analysis._doubts import warn_about_one
 from jaxfa.analysis._fitting import fit_states, one_family, read_request
+from jaxfa.analysis._keywords import listing_options
 from jaxfa.analysis._options import FitOptions, whole_number
 from jaxfa.analysis._progress import progress_bar
 from jaxfa.analysis._result import FactorFit
@@ -84,6 +85,7 @@ def _assessed(model: FactorModel, chunks: Iterable[Any], pilot: State, batch_siz
     return tally
 
 
+@listing_options
 def fit_minibatch(
     chunks: Iterable[Any] | Callable[[], Iterable[Any]],
     n_factors: int,

@@ -9,6 +9,7 @@ import numpy as np
 import numpyro
 from numpyro import distributions as dist
 
+from jaxfa.analysis._keywords import listing_options
 from jaxfa.bayes._densities import log_inverse_wishart
 from jaxfa.bayes._distribution import FactorDistribution
 from jaxfa.bayes._input import read_model
@@ -92,6 +93,7 @@ def _program(target: Target, observed: bool = True) -> None:
         numpyro.sample("y", rows, obs=target.values if observed else None)
 
 
+@listing_options
 def numpyro_model(
     data: Any,
     n_factors: int,

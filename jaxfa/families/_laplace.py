@@ -13,6 +13,8 @@ from jaxfa.families._quadrature import even_nodes, mixture_tail, peak_window
 # The density is infinite at its centre. This is added to every squared distance: unlike a clip,
 # it leaves the density a smooth scale mixture, so that EM stays monotone.
 DISTANCE_FLOOR = 1e-12
+# A row nearer than this squared distance is held up only by that floor: it is on the spike.
+ON_SPIKE = 1e4 * DISTANCE_FLOOR
 # Gives the log density to 1e-10 and the weight to 1e-8 wherever the distance exceeds 1e-3. Nearer
 # the centre the integrand is wider, and the errors rise to 1e-6 and 1e-5.
 _N_NODES = 64

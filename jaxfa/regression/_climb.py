@@ -15,14 +15,12 @@ from jaxfa.core._finish import FAMILY_VARIANCE, INSET
 from jaxfa.core._pytree import AnyArray
 from jaxfa.families import Contaminated, Family, Laplace, Normal
 from jaxfa.families._base import Distances
-from jaxfa.families._laplace import DISTANCE_FLOOR
+from jaxfa.families._laplace import ON_SPIKE
 from jaxfa.regression._cost import evaluations_at_once
 from jaxfa.regression._likelihood import Layout, Panel, distances, family_at, residuals_at, roots_at
 
 # A variance within this factor of the floor is held up by it.
 _NEAR_FLOOR = 100.0
-# A squared distance within this factor of the Laplace family's floor is held up by it.
-_NEAR_SPIKE = 1e4
 # In a small sample, weight that is spread over this share of the subjects is on no spike.
 _SPREAD_SHARE = 1 / 3
 # The objective is a sum of a few terms, and may be off by this many units in its last place.
@@ -52,7 +50,7 @@ def _collapsed(family: Family, rows: Distances, roots: Array, pull: Array, panel
     if isinstance(family, Normal):
         return floored.any()
     if isinstance(family, Laplace):
-        spiked = (rows.dim > 1) & (rows.squared[0] < _NEAR_SPIKE * DISTANCE_FLOOR)
+        spiked = (rows.dim > 1) & (rows.squared[0] < ON_SPIKE)
         return floored.any() | spiked.any()
     # On a spike the weights rest on no more subjects than the model can fit exactly.
     own = pull / jnp.where(present, panel.weights, 1)

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from jaxfa.analysis._doubts import Doubt
+from jaxfa.analysis._doubts import ENOUGH_STARTS, Doubt
 from jaxfa.analysis._warnings import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -16,9 +16,6 @@ from jaxfa.analysis._warnings import (
 from jaxfa.families import Laplace
 from jaxfa.regression._search import Found
 from jaxfa.regression._study import Study
-
-# With fewer starts than this, a single one at the best is no surprise.
-_ENOUGH_STARTS = 32
 
 
 def _degeneracy(found: Found) -> Doubt:
@@ -45,7 +42,7 @@ def doubts_about(study: Study, found: Found, status: np.ndarray, labels: pd.Inde
         advice = "Raise max_iter, or simplify the model"
         detail = f"the best start stopped after {counted(found.n_steps, 'step')}. {advice}."
         return [Doubt(ConvergenceWarning, "Not converged", detail)]
-    if found.starts_at_best == 1 and found.n_starts >= _ENOUGH_STARTS:
+    if found.starts_at_best == 1 and found.n_starts >= ENOUGH_STARTS:
         detail = f"only 1 of {found.n_starts} starts reached it. Raise n_starts to look further."
         doubts.append(Doubt(ConvergenceWarning, "The maximum may be a local one", detail))
     if len(zero := labels[scales == "on bound"]):

@@ -179,8 +179,7 @@ def test_a_misspelt_family_lists_the_choices(entry):
         MODELS[entry](DATA, family="studnt")
 
 
-# Python itself refuses a keyword of these three, without the choices.
-@each(MODELS, but=["fit_minibatch", "numpyro_model", "gibbs_kernel"])
+@each(MODELS)
 def test_a_misspelt_option_lists_the_choices(entry):
     with pytest.raises((TypeError, ValueError), match=r"'fixd'.*'fixed'"):
         MODELS[entry](DATA, fixd={"df": 4})

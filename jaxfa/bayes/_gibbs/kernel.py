@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.infer.mcmc import MCMCKernel
 
+from jaxfa.analysis._keywords import listing_options
 from jaxfa.bayes._gibbs.rows import read_rows
 from jaxfa.bayes._gibbs.sweep import check_gibbs, read_start, sweep
 from jaxfa.bayes._input import read_model
@@ -75,6 +76,7 @@ class GibbsKernel(MCMCKernel):
         return GibbsState(params, key)
 
 
+@listing_options
 def gibbs_kernel(
     data: Any,
     n_factors: int,
