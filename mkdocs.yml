@@ -35,6 +35,7 @@ nav:
   - Background:
       - Coming from other tools: other-tools.md
       - The papers: papers.md
+      - Accuracy: accuracy.md
       - Speed: speed.md
       - Limits: limits.md
       - Architecture: architecture.md

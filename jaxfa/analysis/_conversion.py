@@ -107,8 +107,9 @@ def _text_diagnosis(texts: list[str]) -> str:
     if words:
         # A stray "n/a" turns a whole column into text, so the stray is the value to show.
         return (
-            f"holds text (such as {quoted(words[0])}). Drop the column or, if the text marks "
-            "missing values, convert it with pandas.to_numeric(column, errors='coerce')."
+            f"holds text (such as {quoted(words[0])}). Drop it, or make it the index if it names "
+            "the rows. For a covariate, use pandas.get_dummies(column, drop_first=True). If the "
+            "text marks missing values, use pandas.to_numeric(column, errors='coerce')."
         )
     if unparsed:
         return (

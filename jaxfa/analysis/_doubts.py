@@ -103,9 +103,11 @@ def _degeneracy(state: State) -> list[Doubt]:
 def _bounds(state: State) -> list[Doubt]:
     doubts = []
     if state.floored.any():
+        each = "each of " if state.floored.sum() > 1 else ""
         detail = (
-            f"the uniqueness of {listed(state.source.columns[state.floored])} is on its floor. "
-            "This is the maximum, but it often means too many factors or too few rows."
+            f"the uniqueness of {each}{listed(state.source.columns[state.floored])} is on its "
+            "floor. This is the maximum, but it often means columns that nearly repeat each "
+            "other, the wrong number of factors, or too few rows."
         )
         doubts.append(Doubt(HeywoodWarning, "Heywood case", detail))
     for name in state.bounded:

@@ -204,6 +204,8 @@ class FactorFit:
                 least squares estimate, which is not shrunk towards zero.
             return_sd: Whether to return `(mean, sd)`, with the scores' errors given the estimates.
         """
+        if isinstance(data, str) and data.lower() in ("regression", "bartlett"):
+            raise TypeError(f"The first argument is the data. Write method={data.lower()!r}.")
         predicted = rows.scores(rows.read_rows(self._state, data, covariates, "scores"), method)
         return predicted if return_sd else predicted.mean
 

@@ -1,6 +1,7 @@
 """Checks before a fit: whether the columns share factors, and about how many."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,11 +11,13 @@ from jaxfa.analysis._options import number_between, whole_number
 from jaxfa.analysis._progress import progress_bar
 from jaxfa.analysis._sample import read_covariance, read_sample
 from jaxfa.analysis._source import Source
-from jaxfa.analysis._warnings import listed
+from jaxfa.analysis._warnings import DataWarning, listed, warn
 from jaxfa.inference._indices import ChiSquareTest, bartlett_share, chi_square_test
 
 # A correlation matrix with an eigenvalue below this has no inverse worth the name.
 _SINGULAR = 1e-10
+# Beyond this many columns, a matrix of pairwise correlations for every shuffle takes too long.
+_MOST_PAIRWISE = 500
 
 
 class Adequacy(NamedTuple):
@@ -46,6 +49,19 @@ def _standardised(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return centred / np.sqrt(weights @ centred**2 / counts)
 
 
+def _pairwise(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each pair's correlation on the rows that have both, or NaN; and the weight of those rows."""
+    filled, observed = _standardised(values, weights), 1.0 - np.isnan(values)
+    weighted = observed * weights[:, None]
+    counts = observed.T @ weighted
+    with np.errstate(divide="ignore", invalid="ignore"):
+        means = filled.T @ weighted / counts
+        variances = filled.T**2 @ weighted / counts - means**2
+        spread = np.sqrt(np.where(variances > _SINGULAR, variances, np.nan))
+        products = (filled.T * weights) @ filled / counts
+    return (products - means * means.T) / (spread * spread.T), counts
+
+
 def _correlations(data: Any, n_obs: Any, sample_weight: Any) -> tuple[pd.DataFrame, float]:
     """Pairwise correlations, and the harmonic mean of the numbers of rows behind them."""
     if n_obs is not None:
@@ -59,15 +75,9 @@ def _correlations(data: Any, n_obs: Any, sample_weight: Any) -> tuple[pd.DataFra
             raise ValueError(
                 f"The correlations of {len(columns)} columns need more rows than that."
             )
-        values, observed = _standardised(rows.values, rows.weights), 1.0 - np.isnan(rows.values)
-        weighted = observed * rows.weights[:, None]
-        counts = observed.T @ weighted
+        matrix, counts = _pairwise(rows.values, rows.weights)
         if len(apart := np.argwhere(counts < 2)):
             raise ValueError(f"{listed(columns[apart[0]])} are not observed together in two rows.")
-        means = values.T @ weighted / counts
-        spread = np.sqrt(values.T**2 @ weighted / counts - means**2)
-        products = (values.T * rows.weights) @ values / counts
-        matrix = (products - means * means.T) / (spread * spread.T)
         n_obs = 1 / np.mean(1 / counts[np.triu_indices(len(columns), 1)])
     if not np.isfinite(matrix).all() or np.linalg.eigvalsh(matrix)[0] < _SINGULAR:
         raise ValueError(
@@ -90,8 +100,8 @@ def kmo(data: Any, *, n_obs: float | None = None, sample_weight: Any = None) -> 
     matrix, _ = _correlations(data, n_obs, sample_weight)
     inverse = np.linalg.inv(matrix)
     plain = (matrix**2).sum() - 1
-    partial = (inverse**2 / np.outer(np.diag(inverse), np.diag(inverse))).sum(axis=0) - 1
-    return Adequacy(float(plain.sum() / (plain + partial).sum()), plain / (plain + partial))
+    partials = (inverse**2 / np.outer(np.diag(inverse), np.diag(inverse))).sum(axis=0) - 1
+    return Adequacy(float(plain.sum() / (plain + partials).sum()), plain / (plain + partials))
 
 
 def bartlett_sphericity(
@@ -107,12 +117,30 @@ def bartlett_sphericity(
     return chi_square_test(-n * bartlett_share(n, p, 0, 0) * log_det, p * (p - 1) // 2)
 
 
-def eigenvalues(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Of the correlations, with means for missing values, from the smaller Gram matrix."""
+def _eigenvalues(values: np.ndarray, weights: np.ndarray, pairwise: bool) -> np.ndarray:
+    """Of the correlations: pairwise, or with means for missing values from the smaller Gram."""
+    if pairwise:
+        matrix = np.nan_to_num(_pairwise(values, weights)[0])
+        return np.linalg.eigvalsh(matrix)[::-1][: min(values.shape)]
     scaled = _standardised(values, weights) * np.sqrt(weights)[:, None]
     scaled /= np.linalg.norm(scaled, axis=0)
     gram = scaled.T @ scaled if len(scaled) >= scaled.shape[1] else scaled @ scaled.T
     return np.linalg.eigvalsh(gram)[::-1]
+
+
+def _takes_pairs(source: Source) -> bool:
+    """Whether to correlate pairwise. Zeros or means in the gaps can make a factor of their own."""
+    rows, columns = source.dataset, source.columns
+    if rows.complete:
+        return False
+    risk = "so columns that are missing together can make a false factor."
+    if len(columns) > _MOST_PAIRWISE:
+        warn(f"Beyond {_MOST_PAIRWISE} columns the means fill the gaps, {risk}", DataWarning)
+        return False
+    if len(apart := np.argwhere(np.isnan(_pairwise(rows.values, rows.weights)[0]))):
+        pair = listed(columns[apart[0]])
+        warn(f"{pair} never vary together, and count as uncorrelated, {risk}", DataWarning)
+    return True
 
 
 def parallel_analysis(
@@ -126,7 +154,8 @@ def parallel_analysis(
     """Count the eigenvalues of the correlations that exceed those of unrelated columns.
 
     This is Horn's (1965) method. Each column's observed values are shuffled among themselves, which
-    keeps its distribution and its gaps (Buja and Eyuboglu, 1992).
+    keeps its distribution and its gaps (Buja and Eyuboglu, 1992). With missing values the
+    correlations are pairwise.
 
     Args:
         data: The rows.
@@ -135,21 +164,19 @@ def parallel_analysis(
         seed: For the shuffles.
         progress: Whether to show a bar.
     """
-    rows = Source(read_sample(data)).dataset
+    source = Source(read_sample(data))
     count, level = whole_number("n_draws", n_draws, 1), number_between("quantile", quantile, 0, 1)
-    rng, shuffled, draws = (
-        np.random.default_rng(whole_number("seed", seed, 0)),
-        rows.values.T.copy(),
-        [],
-    )
+    rng, rows = np.random.default_rng(whole_number("seed", seed, 0)), source.dataset
+    eigenvalues = partial(_eigenvalues, weights=rows.weights, pairwise=_takes_pairs(source))
+    shuffled, draws = rows.values.T.copy(), []
     with progress_bar(count, "shuffles", progress) as bar:
         for _ in range(count):
             for column in shuffled:
                 seen = ~np.isnan(column)
                 column[seen] = rng.permutation(column[seen])
-            draws.append(eigenvalues(shuffled.T, rows.weights))
+            draws.append(eigenvalues(shuffled.T))
             bar.update()
-    observed, threshold = eigenvalues(rows.values, rows.weights), np.quantile(draws, level, axis=0)
+    observed, threshold = eigenvalues(rows.values), np.quantile(draws, level, axis=0)
     table = {"eigenvalue": observed, "mean": np.mean(draws, axis=0), "threshold": threshold}
     index = pd.RangeIndex(1, len(observed) + 1, name="component")
     return ParallelAnalysis(int(np.cumprod(observed > threshold).sum()), pd.DataFrame(table, index))

@@ -124,6 +124,11 @@ def as_container(data: Any, what: str) -> Any:
         return data if np.ma.isMaskedArray(data) else np.asarray(data)
     if isinstance(data, pd.DataFrame | pd.Series):
         return data
+    if isinstance(data, str) and "~" in data[1:]:
+        raise TypeError(
+            f"Expected a table for {what}, not the formula {data!r:.80}. Pass the columns "
+            "themselves: only jaxfa.regression.fit_repeated takes a formula."
+        )
     if isinstance(data, str | bytes | os.PathLike):
         raise TypeError(
             f"Expected a table for {what}, not the path or text {data!r:.80}. "

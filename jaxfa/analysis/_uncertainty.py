@@ -85,8 +85,8 @@ def doubts_about_errors(state: State) -> list[Doubt]:
     held = [f"the uniqueness of {listed(state.source.columns[state.floored])}"] * bool(
         state.floored.any()
     )
-    if held := held + state.bounded:
-        detail = f"{' and '.join(held)}. The other errors take these as known."
+    if held := state.bounded + held:
+        detail = f"{', and '.join(held)}. The other errors take these as known."
         doubts.append(Doubt(InformationWarning, "Held on a bound, with no standard error", detail))
     return doubts
 

@@ -69,7 +69,7 @@ def diagnostics(model: FactorModel, rows: Rows) -> tuple[Array, ...]:
         return (
             ones * measured.dim,
             measured.squared[0],
-            jnp.where(seen, weight, 0),
+            jnp.where(seen, weight, 1),  # An empty row must not pass for an outlier.
             jnp.where(seen, family._log_density(measured), 0),
             *([family._outlier_probability(measured)] if isinstance(family, TwoNormals) else []),
         )

@@ -82,7 +82,7 @@ def test_rows_that_are_wholly_missing_change_nothing(fit, data):
     assert (padded.loglik, padded.bic, padded.n_obs) == (fit.loglik, fit.bic, 120)
     pd.testing.assert_frame_equal(padded.standard_errors().loadings, fit.standard_errors().loadings)
     assert (padded.scores().loc[-1] == 0).all()
-    assert padded.robust_weights[-1] == 0
+    assert padded.robust_weights[-1] == 1
 
 
 def test_scores_and_imputations_follow_the_index_and_the_dense_formulas():
@@ -203,3 +203,12 @@ def test_a_column_that_counts_the_rows_is_named(data):
 
 def test_one_row_can_be_given_as_a_dict(fit, data):
     np.testing.assert_allclose(fit.scores(data.iloc[4].to_dict()), fit.scores().iloc[[4]])
+
+
+def test_habits_from_r_get_advice(fit, data):
+    with pytest.raises(TypeError, match="Write method='bartlett'"):
+        fit.scores("Bartlett")
+    with pytest.raises(TypeError, match=r"not the formula 'a ~ b'.*fit_repeated"):
+        jaxfa.regression.fit("a ~ b", data)
+    with pytest.raises((TypeError, ValueError), match=r"'north'.*index.*get_dummies"):
+        jaxfa.fit(data, 2, covariates=["north", "south"] * 60)

@@ -1,6 +1,7 @@
 """Tests of fit, and the ways to choose the number of factors."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
@@ -125,6 +126,18 @@ def test_cross_validation_matches_a_plain_loop():
 @pytest.mark.parametrize("missing", [0, 0.1])
 def test_parallel_analysis_counts_the_factors(missing):
     assert jaxfa.parallel_analysis(simulate(300, missing=missing)).n_factors == 2
+
+
+def test_columns_that_are_missing_together_make_no_factor():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(0.8 * rng.normal(size=(1000, 1)) + 0.6 * rng.normal(size=(1000, 8)))
+    data.iloc[:600, 4:] = np.nan
+    found = jaxfa.parallel_analysis(data, n_draws=30)
+    assert found.n_factors == 1
+    np.testing.assert_allclose(found.table["eigenvalue"], np.linalg.eigvalsh(data.corr())[::-1])
+    data.iloc[600:, 0] = np.nan
+    with pytest.warns(jaxfa.DataWarning, match="0 and 4 never vary together"):
+        jaxfa.parallel_analysis(data, n_draws=2)
 
 
 def test_parallel_analysis_has_the_eigenvalues_of_the_data_and_of_noise():
