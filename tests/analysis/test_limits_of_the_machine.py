@@ -1,15 +1,11 @@
 """Requests that are too large, and interruption."""
 
-import signal
-import subprocess
-import sys
-import time
-
 import pytest
 
 import jaxfa
 from jaxfa.analysis import _memory
 from jaxfa.core._batch import search
+from tests.interrupt import assert_interruptible
 from tests.simulate import simulate
 
 LONG_FIT = """
@@ -49,14 +45,4 @@ def test_many_starts_are_taken_a_few_at_a_time(monkeypatch):
 
 
 def test_ctrl_c_stops_a_fit_that_would_take_days():
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    # A shell's background job ignores the signal, and so would its children.
-    script = f"import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n{LONG_FIT}"
-    with subprocess.Popen([sys.executable, "-c", script], **pipes) as process:
-        try:
-            assert process.stdout.readline() == "running\n"
-            time.sleep(0.2)
-            process.send_signal(signal.SIGINT)
-            assert "KeyboardInterrupt" in process.communicate(timeout=30)[1]
-        finally:
-            process.kill()
+    assert_interruptible(LONG_FIT, after=0.2, within=30)

@@ -1,27 +1,21 @@
 """Requests that are too large, and interruption."""
 
-import signal
-import subprocess
-import sys
-import time
-
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 from jaxfa.regression import _climb, _description, fit, fit_repeated
+from tests.interrupt import assert_interruptible
 from tests.regression.test_fit import CLOSE, X, Y
 from tests.regression.test_repeated import decay
 
 N = 400_000
 # One start takes minutes here. The script reports each evaluation that ends.
 LONG_FIT = """
-import signal
 import numpy as np, pandas as pd
 from jaxfa.regression import _climb, fit_repeated
 
-signal.signal(signal.SIGINT, signal.default_int_handler)
 evaluate = _climb._compiled_evaluate
 _climb._compiled_evaluate = lambda *given: (evaluate(*given), print("running", flush=True))[0]
 rng = np.random.default_rng(0)
@@ -82,12 +76,4 @@ def test_work_in_short_calls_gives_the_same_fit(monkeypatch, at_once):
 
 @pytest.mark.slow
 def test_ctrl_c_stops_a_long_start_within_seconds():
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    with subprocess.Popen([sys.executable, "-c", LONG_FIT], **pipes) as process:
-        try:
-            assert process.stdout.readline() == "running\n"
-            time.sleep(3)
-            process.send_signal(signal.SIGINT)
-            assert "KeyboardInterrupt" in process.communicate(timeout=10)[1]
-        finally:
-            process.kill()
+    assert_interruptible(LONG_FIT, after=3, within=10)
