@@ -67,7 +67,10 @@ def test_files_of_version_1_open():
     assert fit.diagnostics()["loglik"] @ np.resize([1, 2], 88) == pytest.approx(
         fit.loglik, abs=1e-7
     )
-    assert fit.summary(None) == (SAVED / "version1-fit.txt").read_text()
+    # The advice that ends the last note is the library's, not the file's.
+    saved, advice, _ = (SAVED / "version1-fit.txt").read_text().rpartition("means too many")
+    assert advice
+    assert fit.summary(None).startswith(saved)
     assert pickle.loads((SAVED / "version1-fit.pickle").read_bytes()).loglik == fit.loglik
 
 

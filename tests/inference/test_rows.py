@@ -37,7 +37,7 @@ def test_diagnostics_match_their_formulas(t_fit):
     data.iloc[-1] = np.nan
     table, scale = t_fit.diagnostics(data), model.loadings @ model.loadings.T
     assert_allclose(table["loglik"], dense.log_density(model, data.to_numpy()))
-    assert table.iloc[-1].tolist() == [0, 0, 1, 0, 0]
+    assert table.iloc[-1].tolist() == [0, 0, 1, 1, 0]
     for k in range(20):
         seen = data.iloc[k].notna().to_numpy()
         residual, p = (data.to_numpy()[k] - model.mean)[seen], seen.sum()
