@@ -49,6 +49,8 @@ def save(path: PathLike, kind: str, content: dict[str, Any]) -> None:
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {os.fspath(path)!r}: its folder does not exist.")
+    if target.exists() and not target.is_file():  # The rename would replace a device or a pipe.
+        raise FileExistsError(f"Cannot save to {os.fspath(path)!r}: it is not an ordinary file.")
     draft = target.with_name(f".jaxfa-{secrets.token_hex(6)}.tmp")
     try:
         with draft.open("xb") as file:

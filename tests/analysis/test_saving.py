@@ -3,6 +3,7 @@
 import datetime
 import io
 import json
+import os
 import pickle
 import zipfile
 from pathlib import Path
@@ -138,6 +139,16 @@ def test_a_failed_save_leaves_the_old_file(fit, tmp_path, monkeypatch):
         fit.save(path)
     assert path.read_bytes() == before
     assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("make", [os.mkdir, *([os.mkfifo] if hasattr(os, "mkfifo") else [])])
+def test_only_an_ordinary_file_is_replaced(fit, tmp_path, make):
+    path = tmp_path / "taken"
+    make(path)
+    with pytest.raises(FileExistsError, match="not an ordinary file"):
+        fit.save(path)
+    assert list(tmp_path.iterdir()) == [path]
+    assert not path.is_file()
 
 
 def test_code_is_not_saved(fit, tmp_path):
