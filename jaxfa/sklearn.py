@@ -9,9 +9,7 @@ try:
     from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
     from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
 except ImportError as error:
-    raise ImportError(
-        "jaxfa.sklearn needs scikit-learn: install jaxfa's 'sklearn' extra."
-    ) from error
+    raise ImportError("jaxfa.sklearn needs scikit-learn: pip install scikit-learn.") from error
 
 from jaxfa.analysis import _rows as rows
 from jaxfa.analysis._conversion import DATE_TYPES

@@ -15,7 +15,7 @@ def inference_data(
     try:
         import arviz
     except ImportError as error:
-        raise ImportError("to_arviz needs ArviZ: pip install 'jaxfa[arviz]'.") from error
+        raise ImportError("to_arviz needs ArviZ: pip install arviz.") from error
 
     given = {
         name: {key: np.array(values) for key, values in group.items()}

@@ -3,6 +3,4 @@
 try:
     import matplotlib  # noqa: F401
 except ImportError as error:
-    raise ImportError(
-        "jaxfa.plot needs matplotlib. Install the `plot` extra: pip install 'jaxfa[plot]'."
-    ) from error
+    raise ImportError("jaxfa.plot needs matplotlib: pip install matplotlib.") from error

@@ -37,9 +37,9 @@ print(jaxfa.plot.qq.__name__)
 """
 
 
-def test_matplotlib_loads_on_first_use_and_its_absence_names_the_extra():
+def test_matplotlib_loads_on_first_use_and_its_absence_says_how_to_get_it():
     message, name = run_python("-c", WITHOUT_MATPLOTLIB, cwd=Path(__file__).parents[2]).splitlines()
-    assert "jaxfa[plot]" in message
+    assert "pip install matplotlib" in message
     assert name == "qq"
 
 
