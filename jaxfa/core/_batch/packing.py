@@ -39,9 +39,13 @@ def _tabulate(siblings: list[Dataset], compress: bool) -> list[_Table]:
 
     Under the normal family, rows with one pattern matter only through their Gram matrix.
     """
-    first, weights = siblings[0], np.array([data.weights for data in siblings])
+    first = siblings[0]
+    if not compress:
+        every = np.arange(len(first.values))
+        return [_Table(data, every, []) for data in siblings]
+    weights = np.array([data.weights for data in siblings])
     index, size = first.patterns[1], first.gram_size
-    common = compress & (np.bincount(index, weights.any(0)) > size)
+    common = np.bincount(index, weights.any(0)) > size
     kept = np.flatnonzero(~common[index])
     tables = [_Table(data, kept, []) for data in siblings]
     for pattern in np.flatnonzero(common).tolist():
@@ -123,9 +127,9 @@ def single_problem(data: Dataset, n_factors: int, floor: float, compress: bool) 
     return Problem(stack.rows, stack.floor, stack.n_obs, np.int32(n_factors))
 
 
-def stack_size(n_rows: int, n_columns: int, compress: bool = False) -> int:
+def stack_size(n_rows: int, n_columns: int, normal: bool = False) -> int:
     cells = _rounded_up(n_rows, _LEAST_ROWS) * n_columns
-    return int(np.clip(_STACK_CELLS // cells, 1, _NORMAL_STACK_SIZE if compress else _STACK_SIZE))
+    return int(np.clip(_STACK_CELLS // cells, 1, _NORMAL_STACK_SIZE if normal else _STACK_SIZE))
 
 
 def packed_rows(data: Dataset, compress: bool) -> int:
