@@ -7,15 +7,14 @@ from typing import TypedDict
 
 import numpy as np
 
-from jaxfa.analysis._doubts import Doubt
+from jaxfa.analysis._doubts import Doubt, warn_of
 from jaxfa.analysis._errors import Uncertainty, flatten
-from jaxfa.analysis._keywords import check_keywords
 from jaxfa.analysis._memory import check_memory
 from jaxfa.analysis._options import one_of, whole_number
 from jaxfa.analysis._progress import progress_bar
 from jaxfa.analysis._state import State
 from jaxfa.analysis._uncertainty import held_status, unidentified_by_count
-from jaxfa.analysis._warnings import InformationWarning, warn
+from jaxfa.analysis._warnings import InformationWarning
 from jaxfa.core._batch.dataset import Dataset
 from jaxfa.core._batch.driver import Found, Options
 from jaxfa.core._batch.packing import packed_rows, stack_size
@@ -92,7 +91,6 @@ def _refit(
 
 
 def bootstrap_uncertainty(state: State, keywords: BootstrapOptions) -> Uncertainty:
-    check_keywords(keywords, list(BootstrapOptions.__annotations__))
     count = whole_number("n_boot", keywords.get("n_boot", 500), 2)
     resample = keywords.get("resample", "parametric" if state.source.matrix_n_obs else "rows")
     n_starts = whole_number("n_starts", keywords.get("n_starts", 1), 1)
@@ -189,8 +187,7 @@ def nested_test(
             pairs = zip(small, large, strict=True)
             statistics += [2 * (b.loglik - a.loglik) for a, b in pairs if _sound(a) and _sound(b)]
             bar.update(len(batch))
-    for doubt in _failures(count - len(statistics), count):
-        warn(str(doubt), doubt.category)
+    warn_of(_failures(count - len(statistics), count))
     # The larger model contains the smaller, so a negative difference is only a missed maximum.
     replicates = np.maximum(statistics, 0)
     observed = max(2 * (alternative.found.loglik - null.found.loglik), 0)

@@ -1,6 +1,6 @@
 """Say when a result is doubtful."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,7 +26,7 @@ from jaxfa.families._laplace import ON_SPIKE
 # A variance within this factor of the floor is held up by it.
 _NEAR_FLOOR, _USUAL_FLOOR = 3.0, 1e-5
 # With fewer starts than this, a single one at the best is no surprise.
-ENOUGH_STARTS = 32
+_ENOUGH_STARTS = 32
 # Wild values dominate a column if they multiply its standard deviation by this.
 _WILD = 10.0
 
@@ -43,6 +43,18 @@ class Doubt:
         return f"{self.headline}: {self.detail}"
 
 
+def warn_of(doubts: Iterable[Doubt]) -> None:
+    for doubt in doubts:
+        warn(str(doubt), doubt.category)
+
+
+def lone_maximum(starts_at_best: int, n_starts: int) -> list[Doubt]:
+    if starts_at_best != 1 or n_starts < _ENOUGH_STARTS:
+        return []
+    detail = f"only 1 of {n_starts} starts reached it. Raise n_starts to look further."
+    return [Doubt(ConvergenceWarning, "The maximum may be a local one", detail)]
+
+
 def _convergence(state: State) -> list[Doubt]:
     found, doubts = state.found, []
     if not found.converged:
@@ -56,9 +68,8 @@ def _convergence(state: State) -> list[Doubt]:
             advice = "No step could improve it; the likelihood may be degenerate"
         detail = f"the best start stopped after {counted(found.n_steps, 'step')}. {advice}."
         doubts.append(Doubt(ConvergenceWarning, "Not converged", detail))
-    elif found.starts_at_best == 1 and found.n_starts >= ENOUGH_STARTS:
-        detail = f"only 1 of {found.n_starts} starts reached it. Raise n_starts to look further."
-        doubts.append(Doubt(ConvergenceWarning, "The maximum may be a local one", detail))
+    else:
+        doubts += lone_maximum(found.starts_at_best, found.n_starts)
     if found.n_failed:
         detail = f"{found.n_failed} of {found.n_starts} had no finite likelihood and were left out."
         doubts.append(Doubt(ConvergenceWarning, "Some starts failed", detail))
@@ -151,11 +162,6 @@ def doubts_about(state: State) -> list[Doubt]:
     if state.found.collapsed:  # All else that is amiss follows from this.
         return _degeneracy(state)
     return _convergence(state) + _degeneracy(state) + _bounds(state) + _wild_values(state)
-
-
-def warn_about_one(state: State) -> None:
-    for doubt in doubts_about(state):
-        warn(str(doubt), doubt.category)
 
 
 def warn_about_many(states: Sequence[State], labels: Sequence[object], noun: str) -> None:

@@ -212,6 +212,13 @@ class StandardErrors:
         )
 
 
+def check_belongs(errors: StandardErrors, state: State) -> None:
+    theirs = errors._state
+    same_view = np.array_equal(theirs.estimates.loadings, state.estimates.loadings)
+    if theirs.found is not state.found or not same_view:
+        raise ValueError("These errors belong to another fit, rotation or scaling.")
+
+
 def wald_table(
     estimate: np.ndarray, errors: np.ndarray, draws: np.ndarray | None, level: float
 ) -> pd.DataFrame:

@@ -10,7 +10,8 @@ from jax.sharding import Mesh
 from jaxfa.analysis._batch import read_batch
 from jaxfa.analysis._bootstrap import BootstrapTest, nested_test
 from jaxfa.analysis._collections import FitList, Selection
-from jaxfa.analysis._doubts import is_degenerate, warn_about_many, warn_about_one
+from jaxfa.analysis._doubts import doubts_about, is_degenerate, warn_about_many, warn_of
+from jaxfa.analysis._keywords import check_keywords, keywords_of, listing_options
 from jaxfa.analysis._limits import check_n_factors, min_rows
 from jaxfa.analysis._options import (
     FitOptions,
@@ -94,10 +95,11 @@ def one_family(family: Any) -> list[Any]:
 def _fit_one(source: Source, n_factors: int, family: str, keywords: FitOptions) -> FactorFit:
     request = read_request([source], [n_factors], one_family(family), keywords)
     (state,) = fit_states([source], request).values()
-    warn_about_one(state)
+    warn_of(doubts_about(state))
     return FactorFit(state)
 
 
+@listing_options
 def fit(
     data: Any,
     n_factors: int,
@@ -155,11 +157,13 @@ def fit_covariance(
         raise TypeError(f"{rowwise[0]} needs the rows, which jaxfa.fit takes.")
     if "family" in options:
         one_of("family for a covariance matrix", options.pop("family"), ["normal"])  # type: ignore[typeddict-item]
+    check_keywords(options, keywords_of(fit_covariance))
     sample = own_copy(Sample(read_covariance(matrix, n_obs), None, None))
     count = int(n_obs) if float(n_obs).is_integer() else float(n_obs)
     return _fit_one(Source(sample, count), n_factors, "normal", options)
 
 
+@listing_options
 def select(
     data: Any,
     n_factors: int | Iterable[int],
@@ -196,6 +200,7 @@ def select(
     return Selection({key: FactorFit(state) for key, state in states.items()}, criterion, extra)
 
 
+@listing_options
 def fit_many(
     datasets: Any,
     n_factors: int,
@@ -224,6 +229,7 @@ def fit_many(
     return FitList(map(FactorFit, states))
 
 
+@listing_options
 def bootstrap_test(
     null: FactorFit,
     alternative: FactorFit,

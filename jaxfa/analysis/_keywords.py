@@ -3,20 +3,35 @@
 import inspect
 from collections.abc import Callable, Iterable, Sequence
 from functools import wraps
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, get_args
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
+# Other tools rotate as they fit, so their users pass these.
+_ROTATING = ("rotate", "rotation")
 
-def check_keywords(given: Iterable[str], choices: Sequence[str]) -> None:
+
+def check_keywords(
+    given: Iterable[str], choices: Sequence[str], whose: str = "the options"
+) -> None:
     if unknown := sorted(set(given) - set(choices)):
-        raise TypeError(f"Unknown option {unknown[0]!r}; the options are {list(choices)}.")
+        advice = " To rotate factors, call rotate(method) on their fit." * (unknown[0] in _ROTATING)
+        raise TypeError(f"Unknown option {unknown[0]!r}; {whose} are {list(choices)}.{advice}")
+
+
+def keywords_of(function: Callable[..., Any]) -> list[str]:
+    """Its parameters, with the fields of the `TypedDict` that any `**options` unpacks."""
+    names: list[str] = []
+    for name, parameter in inspect.signature(function).parameters.items():
+        unpacked = parameter.kind is parameter.VAR_KEYWORD
+        names += get_args(parameter.annotation)[0].__annotations__ if unpacked else [name]
+    return [name for name in names if name != "self"]
 
 
 def listing_options(function: Callable[P, T]) -> Callable[P, T]:
-    """Check the keywords of each call against a signature that names them all."""
-    choices = list(inspect.signature(function).parameters)
+    """Check the keywords of each call against the signature."""
+    choices = keywords_of(function)
 
     @wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:

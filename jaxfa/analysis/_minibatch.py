@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxfa.analysis._doubts import warn_about_one
+from jaxfa.analysis._doubts import doubts_about, warn_of
 from jaxfa.analysis._fitting import fit_states, one_family, read_request
 from jaxfa.analysis._keywords import listing_options
 from jaxfa.analysis._options import FitOptions, whole_number
@@ -179,5 +179,5 @@ def fit_minibatch(
         trace=np.array(trace),
     )
     state = replace(pilot, found=found, source=Source(first.sample, streamed_n_obs=tally.n_rows))
-    warn_about_one(state)
+    warn_of(doubts_about(state))
     return FactorFit(state)

@@ -103,10 +103,6 @@ def read_fixed(fixed: Any, families: Sequence[Family], counts: Sequence[int]) ->
 def read_options(
     keywords: FitOptions, families: Sequence[Family], counts: Sequence[int]
 ) -> Options:
-    if unknown := sorted(set(keywords) - set(FitOptions.__annotations__)):
-        choices = ["family", "covariates", "sample_weight", *FitOptions.__annotations__]
-        advice = " To rotate, call rotate(method) on the result." * unknown[0].startswith("rotat")
-        raise TypeError(f"Unknown option {unknown[0]!r}; the options are {choices}.{advice}")
     given: dict[str, Any] = {name: value for name, value in keywords.items() if value is not None}
     checked: dict[str, Any] = {"fixed": read_fixed(given.get("fixed", {}), families, counts)}
     for name, least in (("n_starts", 1), ("max_iter", 1), ("seed", 0)):

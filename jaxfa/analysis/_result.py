@@ -12,7 +12,9 @@ from jaxfa.analysis import _archive as archive
 from jaxfa.analysis import _checks as checks
 from jaxfa.analysis import _rows as rows
 from jaxfa.analysis._bootstrap import BootstrapOptions, bootstrap_uncertainty
-from jaxfa.analysis._errors import StandardErrors
+from jaxfa.analysis._doubts import warn_of
+from jaxfa.analysis._errors import StandardErrors, check_belongs
+from jaxfa.analysis._keywords import listing_options
 from jaxfa.analysis._options import one_of
 from jaxfa.analysis._rows import Prediction
 from jaxfa.analysis._saving import encode_fit
@@ -21,7 +23,7 @@ from jaxfa.analysis._state import State
 from jaxfa.analysis._summary import Summary, report
 from jaxfa.analysis._uncertainty import analytic_uncertainty, influence, quick_errors
 from jaxfa.analysis._viewing import rotated_view
-from jaxfa.analysis._warnings import listed, warn
+from jaxfa.analysis._warnings import listed
 from jaxfa.core._canonical import turned
 from jaxfa.core._model import FactorModel
 from jaxfa.inference._indices import ChiSquareTest
@@ -152,6 +154,7 @@ class FactorFit:
         """The same fit in units in which the scale matrix has ones on its diagonal."""
         return FactorFit(replace(self._state, view=replace(self._state.view, standardized=True)))
 
+    @listing_options
     def standard_errors(
         self, kind: str = "observed", **bootstrap: Unpack[BootstrapOptions]
     ) -> StandardErrors:
@@ -170,8 +173,7 @@ class FactorFit:
             raise TypeError(f"{listed(bootstrap)} can be given only with kind='bootstrap'.")
         else:
             spread = analytic_uncertainty(self._state, kind)
-        for doubt in spread.doubts:
-            warn(str(doubt), doubt.category)
+        warn_of(spread.doubts)
         return StandardErrors(self._state, spread)
 
     def lr_test(self, bartlett: bool | None = None) -> ChiSquareTest:
@@ -187,6 +189,7 @@ class FactorFit:
         """The uncorrected chi-square test, RMSEA with its 90% interval, CFI, TLI and SRMR."""
         return checks.indices(self._state)
 
+    @listing_options
     def scores(
         self,
         data: Any = None,
@@ -231,8 +234,7 @@ class FactorFit:
         To first order it is the estimate with the row, less the estimate without it.
         """
         table, doubts = influence(self._state)
-        for doubt in doubts:
-            warn(str(doubt), doubt.category)
+        warn_of(doubts)
         return table
 
     def summary(self, errors: str | StandardErrors | None = "auto") -> Summary:
@@ -244,10 +246,7 @@ class FactorFit:
         """
         state = self._state
         if isinstance(errors, StandardErrors):
-            if errors._state.found is not state.found or not np.array_equal(
-                errors._state.estimates.loadings, state.estimates.loadings
-            ):
-                raise ValueError("These errors belong to another fit, rotation or scaling.")
+            check_belongs(errors, state)
             return report(state, errors._uncertainty, []).render()
         one_of("errors", errors, ["auto", "observed", "sandwich", None])
         if errors == "auto" and state.source.streamed_n_obs:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxfa.analysis._keywords import listing_options
 from jaxfa.analysis._options import number_between, whole_number
 from jaxfa.analysis._progress import progress_bar
 from jaxfa.analysis._sample import read_covariance, read_sample
@@ -65,6 +66,8 @@ def _pairwise(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.n
 def _correlations(data: Any, n_obs: Any, sample_weight: Any) -> tuple[pd.DataFrame, float]:
     """Pairwise correlations, and the harmonic mean of the numbers of rows behind them."""
     if n_obs is not None:
+        if sample_weight is not None:
+            raise TypeError("sample_weight is for rows, and n_obs for a matrix: give only one.")
         table = read_covariance(data, n_obs)
         spread, columns = np.sqrt(np.diag(table.values)), table.columns
         matrix = table.values / np.outer(spread, spread)
@@ -87,6 +90,7 @@ def _correlations(data: Any, n_obs: Any, sample_weight: Any) -> tuple[pd.DataFra
     return pd.DataFrame(matrix, columns, columns), n_obs
 
 
+@listing_options
 def kmo(data: Any, *, n_obs: float | None = None, sample_weight: Any = None) -> Adequacy:
     """The Kaiser-Meyer-Olkin measure of how small the partial correlations are.
 
@@ -104,6 +108,7 @@ def kmo(data: Any, *, n_obs: float | None = None, sample_weight: Any = None) -> 
     return Adequacy(float(plain.sum() / (plain + partials).sum()), plain / (plain + partials))
 
 
+@listing_options
 def bartlett_sphericity(
     data: Any, *, n_obs: float | None = None, sample_weight: Any = None
 ) -> ChiSquareTest:
@@ -143,6 +148,7 @@ def _takes_pairs(source: Source) -> bool:
     return True
 
 
+@listing_options
 def parallel_analysis(
     data: Any,
     *,

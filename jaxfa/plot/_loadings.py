@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxfa.analysis._errors import StandardErrors
+from jaxfa.analysis._errors import StandardErrors, check_belongs
 from jaxfa.analysis._options import number_between, one_of
 from jaxfa.analysis._result import FactorFit
 from jaxfa.analysis._uncertainty import quick_errors
@@ -34,10 +34,7 @@ def _label(fit: FactorFit) -> str:
 def _read_errors(fit: FactorFit, errors: str | StandardErrors | None) -> StandardErrors | None:
     state = fit._state
     if isinstance(errors, StandardErrors):
-        if errors._state.found is not state.found or not np.array_equal(
-            errors._state.estimates.loadings, state.estimates.loadings
-        ):
-            raise ValueError("These errors belong to another fit, rotation or scaling.")
+        check_belongs(errors, state)
         return errors
     if not isinstance(errors, str | None):
         raise TypeError(

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from jaxfa.analysis._doubts import ENOUGH_STARTS, Doubt
+from jaxfa.analysis._doubts import Doubt, lone_maximum
 from jaxfa.analysis._warnings import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -37,14 +37,12 @@ def doubts_about(study: Study, found: Found, status: np.ndarray, labels: pd.Inde
     """`status` is that of the scale parameters, which have `labels`, and then the family's."""
     if found.collapsed:  # All else that is amiss follows from this.
         return [_degeneracy(found)]
-    doubts, family, scales = [], found.family, status[: len(labels)]
+    family, scales = found.family, status[: len(labels)]
     if not found.converged:
         advice = "Raise max_iter, or simplify the model"
         detail = f"the best start stopped after {counted(found.n_steps, 'step')}. {advice}."
         return [Doubt(ConvergenceWarning, "Not converged", detail)]
-    if found.starts_at_best == 1 and found.n_starts >= ENOUGH_STARTS:
-        detail = f"only 1 of {found.n_starts} starts reached it. Raise n_starts to look further."
-        doubts.append(Doubt(ConvergenceWarning, "The maximum may be a local one", detail))
+    doubts = lone_maximum(found.starts_at_best, found.n_starts)
     if len(zero := labels[scales == "on bound"]):
         if study.random_terms is None:
             doubts.append(Doubt(HeywoodWarning, "Heywood case", f"zero for {listed(zero)}."))

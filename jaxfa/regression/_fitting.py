@@ -7,11 +7,11 @@ from typing import Any, TypedDict, Unpack
 import numpy as np
 import pandas as pd
 
-from jaxfa.analysis._keywords import check_keywords
+from jaxfa.analysis._doubts import warn_of
+from jaxfa.analysis._keywords import listing_options
 from jaxfa.analysis._options import one_of, read_options
 from jaxfa.analysis._sample import Sample, read_unchecked
 from jaxfa.analysis._table import Table, as_container
-from jaxfa.analysis._warnings import warn
 from jaxfa.core._batch.driver import Options
 from jaxfa.families import Family
 from jaxfa.families._registry import family_named
@@ -38,9 +38,8 @@ class RegressionOptions(TypedDict, total=False):
     max_iter: int | None
 
 
-def _read_choices(name: str, keywords: Any, others: list[str]) -> tuple[Family, Options]:
+def _read_choices(name: str, keywords: Any) -> tuple[Family, Options]:
     one_of("family", name, _FAMILIES)
-    check_keywords(keywords, ["family", *others, *RegressionOptions.__annotations__])
     family = family_named(name)
     return family, read_options(keywords, [family], [])
 
@@ -49,8 +48,7 @@ def _fitted(
     study: Study, design: Any, choices: tuple[Family, Options], single: bool
 ) -> RegressionFit:
     solution = solve(study, *choices, single)
-    for doubt in solution.doubts:
-        warn(str(doubt), doubt.category)
+    warn_of(solution.doubts)
     return RegressionFit(solution, design)
 
 
@@ -85,6 +83,7 @@ def _rows_as_subjects(sample: Sample, covariates: Table) -> Study:
     )
 
 
+@listing_options
 def fit(
     y: Any,
     x: Any = None,
@@ -107,7 +106,7 @@ def fit(
         tol: The log-likelihood that may be left ungained, for each subject.
         max_iter: The most steps of one start.
     """
-    choices = _read_choices(family, options, ["sample_weight"])
+    choices = _read_choices(family, options)
     y = as_container(y, "y")
     sample = read_unchecked(y, x, sample_weight, "y", prefix="y", allow_vector=True)
     covariates = _own_covariates(sample)
@@ -116,6 +115,7 @@ def fit(
     return _fitted(study, Covariates(covariates), choices, single=len(y.shape) == 1)
 
 
+@listing_options
 def fit_repeated(
     data: Any,
     formula: str,
@@ -148,8 +148,7 @@ def fit_repeated(
         n_factors: For "factor"; 1 by default.
         covariance_start: For a function, the starting value of each entry of `params`.
     """
-    others = ["subject", "time", "covariance", "random", "group", "n_factors", "covariance_start"]
-    choices = _read_choices(family, options, others)
+    choices = _read_choices(family, options)
     roles = {"subject": subject, "time": time} | ({} if group is None else {"group": group})
     scale = Covariance(covariance, covariance_start, n_factors).beside(random)
     return _fitted(*read_study(data, formula, random, roles, scale), choices, single=True)

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxfa.analysis._doubts import warn_of
 from jaxfa.analysis._errors import Uncertainty
 from jaxfa.analysis._options import one_of
 from jaxfa.analysis._summary import Report, Summary, cells
-from jaxfa.analysis._warnings import counted, warn
+from jaxfa.analysis._warnings import counted
 from jaxfa.regression._errors import RegressionErrors
 from jaxfa.regression._solution import Solution
 
@@ -125,8 +126,7 @@ class RegressionFit:
     def _spread(self, kind: str) -> Uncertainty:
         one_of("kind", kind, self._solution.spreads)
         spread = self._solution.spreads[kind]
-        for doubt in spread.doubts:
-            warn(str(doubt), doubt.category)
+        warn_of(spread.doubts)
         return spread
 
     def standard_errors(self, kind: str = "observed") -> RegressionErrors:

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxfa.analysis._doubts import Doubt
+from jaxfa.analysis._doubts import Doubt, warn_of
+from jaxfa.analysis._keywords import listing_options
 from jaxfa.analysis._options import one_of
-from jaxfa.analysis._warnings import BoundaryWarning, IdentificationWarning, warn
+from jaxfa.analysis._warnings import BoundaryWarning, IdentificationWarning
 from jaxfa.inference._indices import chi_square_test
 from jaxfa.survival._input import check_same_rows, read_times
 from jaxfa.survival._likelihood import Counts, Spells, evaluate, maximize, tabulate
@@ -117,6 +118,7 @@ def _doubts(counts: Counts, model: _Model, params: np.ndarray, source: str) -> l
     return doubts
 
 
+@listing_options
 def paired_hazards(
     time: Any, status: Any, *, symmetric: bool = False, method: str = "maximum"
 ) -> PairedFit:
@@ -155,8 +157,7 @@ def paired_hazards(
     if method != "maximum":
         params, covariance, loglik = _without_iteration(counts, model, method)
         doubts = _doubts(counts, model, params, "The closed form") or doubts
-    for doubt in doubts:
-        warn(str(doubt), doubt.category)
+    warn_of(doubts)
     return PairedFit(
         symmetric=bool(symmetric),
         method=method,

@@ -185,6 +185,35 @@ def test_a_misspelt_option_lists_the_choices(entry):
         MODELS[entry](DATA, fixd={"df": 4})
 
 
+@pytest.mark.parametrize(
+    ("call", "typo", "meant"),
+    [
+        (lambda **typo: jaxfa.select(DATA, 1, **typo), "critrion", "criterion"),
+        (lambda **typo: jaxfa.fit_covariance(DATA.cov(), 120, 1, **typo), "nstarts", "n_starts"),
+        (lambda **typo: jaxfa.parallel_analysis(DATA, **typo), "ndraws", "n_draws"),
+        (lambda **typo: jaxfa.kmo(DATA, **typo), "nobs", "n_obs"),
+        (lambda **typo: jaxfa.bartlett_sphericity(DATA, **typo), "nobs", "n_obs"),
+        (lambda **typo: jaxfa.bootstrap_test(None, None, **typo), "nboot", "n_boot"),
+        (lambda **typo: repeated(DATA, **typo), "covarience", "covariance"),
+    ],
+)
+def test_the_choices_are_the_functions_own(call, typo, meant):
+    with pytest.raises(TypeError, match=f"'{typo}'.*'{meant}'"):
+        call(**{typo: 2})
+
+
+def test_a_covariance_fit_offers_no_option_that_it_refuses():
+    with pytest.raises(TypeError, match=r"'rotation'.*call rotate\(method\)") as raised:
+        jaxfa.fit_covariance(DATA.cov(), 120, 1, rotation="varimax")
+    assert "sample_weight" not in str(raised.value)
+
+
+@pytest.mark.parametrize("check", [jaxfa.kmo, jaxfa.bartlett_sphericity])
+def test_weights_for_a_matrix_are_not_ignored(check):
+    with pytest.raises(TypeError, match="sample_weight is for rows"):
+        check(DATA.cov(), n_obs=120, sample_weight=np.ones(DATA.shape[1]))
+
+
 def test_sklearn_counts_only_rows_with_a_value():
     with pytest.raises(jaxfa.IdentificationWarning, match="allow 2 of the 3"):
         FactorAnalysis(3).fit(DATA[:4].reindex(range(120)))

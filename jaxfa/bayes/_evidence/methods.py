@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxfa.analysis._keywords import check_keywords
 from jaxfa.analysis._options import one_of, whole_number
 from jaxfa.analysis._warnings import warn
 from jaxfa.bayes._draws import parameter_draws
@@ -41,8 +42,7 @@ def log_evidence(
     estimator, rng = _METHODS[method], np.random.default_rng(whole_number("seed", seed, 0))
     parameters = inspect.signature(estimator).parameters.values()
     known = [option.name for option in parameters if option.default is not option.empty]
-    if unknown := sorted(set(options) - set(known)):
-        raise TypeError(f"Unknown option {unknown[0]!r}; those of method={method!r} are {known}.")
+    check_keywords(options, known, f"those of method={method!r}")
     if (value := closed_form(target)) is not None:
         evidence = Evidence(value, 0.0, np.inf, "exact")
     else:
