@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxfa.core import em_step
+from jaxfa.families._laplace import ON_SPIKE
 from jaxfa.families._registry import FAMILIES
 from tests import dense
 from tests.families.checks import difference
@@ -88,6 +89,17 @@ def smooth_data(name, missing):
     y, x, weights = example_data(name, missing)
     apart = np.nansum((y - dense.centres(example_model(name), len(y), x)) ** 2, 1) > 0.5
     return y, x, weights * apart if name == "laplace" else weights
+
+
+def on_a_spike(model, y, x):
+    """Whether a Laplace mean passes through a row with two or more values."""
+    scale = model.loadings @ model.loadings.T + np.diag(model.uniquenesses)
+    squared = [
+        row[seen] @ np.linalg.solve(scale[np.ix_(seen, seen)], row[seen])
+        for row in y - dense.centres(model, len(y), x)
+        if (seen := ~np.isnan(row)).sum() > 1
+    ]
+    return model.family.name == "laplace" and min(squared) < ON_SPIKE
 
 
 @cache
@@ -230,8 +242,10 @@ def test_steps_are_monotone(name, method, missing):
         model = stepped(model, data, method=method)
         path.append(loglik(model, *data))
     assert np.diff(path).min() > -ROUNDING
-    # A step that stood still would be monotone too.
-    assert path[-1] > loglik(example_model(name), *data) - 10
+    # A step that stood still would be monotone too. The papers' steps move the mean slowly enough
+    # for a row on its way to capture it, and no monotone step can leave that spike.
+    captured = method != "auto" and on_a_spike(model, *data[:2])
+    assert captured or path[-1] > loglik(example_model(name), *data) - 10
 
 
 @every_step
