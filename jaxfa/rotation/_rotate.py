@@ -19,6 +19,9 @@ from jaxfa.rotation._rules import Rule, make_rule
 
 # Geomin's best minimum can attract as few as one start in ten.
 DEFAULT_STARTS = 100
+# In float32 the descent ends at a slope near 0.01, too far out to tell the order of two factors of
+# like strength. These Newton steps come first; in float64 the one in `follow` is enough.
+_FLOAT32_STEPS = 4
 
 
 @pytree
@@ -141,7 +144,13 @@ def find(loadings: Array, rule: Rule, draws: Array) -> Minimum:
     found = minimise(loadings, rule, jax.vmap(lambda draw: retract(draw, False))(draws))
     if rule.criterion is None:
         return found
-    matrix = _arranged(loadings, rule, found.matrix)
+    matrix = found.matrix
+    if matrix.dtype != np.float64:
+        loss, oblique = _loss(loadings, rule), rule.searches_oblique
+        matrix = jax.lax.fori_loop(
+            0, _FLOAT32_STEPS, lambda _, at: refine(loss, at, oblique), matrix
+        )
+    matrix = _arranged(loadings, rule, matrix)
     return Minimum(matrix, found.criterion, found.converged, found.starts_at_best)
 
 

@@ -109,13 +109,20 @@ def test_gradients_match_finite_differences(method, option, value):
 
 @pytest.mark.parametrize(
     "method",
-    ["geomin", *(pytest.param(name, marks=pytest.mark.slow) for name in ("promax", "bifactor"))],
+    # Two of varimax' factors are almost equally strong, and bifactor's minimum is flat.
+    [
+        "geomin",
+        "varimax",
+        *(pytest.param(n, marks=pytest.mark.slow) for n in ("promax", "bifactor")),
+    ],
 )
 def test_float32(method):
     found = rotate(UNROTATED.astype(np.float32), method)
     assert found.loadings.dtype == found.factor_corr.dtype == found.criterion.dtype == np.float32
     assert found.converged
-    assert_allclose(found.loadings, rotate(UNROTATED, method).loadings, atol=1e-4)
+    exact = rotate(UNROTATED, method)
+    assert_allclose(found.loadings, exact.loadings, atol=1e-5)
+    assert_allclose(found.criterion, exact.criterion, rtol=1e-5)
 
 
 def test_loadings_that_are_nan_are_reported_as_unconverged():
