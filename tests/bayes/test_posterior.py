@@ -138,7 +138,7 @@ def test_arviz_gets_labelled_draws(post, shifted):
 def test_misuse_is_named(post, shifted, monkeypatch):
     monkeypatch.setitem(sys.modules, "arviz", None)
     for call, error, message in (
-        (post.to_arviz, ImportError, r"jaxfa\[arviz\]"),
+        (post.to_arviz, ImportError, "pip install arviz"),
         (lambda: post.outlier_probability, AttributeError, "model='outliers'"),
         (lambda: post.summary("df"), ValueError, "Unknown parameter"),
         (lambda: post.rotate("spin"), ValueError, "Unknown rotation"),
