@@ -1,5 +1,6 @@
 """Answer a misspelt keyword with the choices, which Python's own error leaves out."""
 
+import difflib
 import inspect
 from collections.abc import Callable, Iterable, Sequence
 from functools import wraps
@@ -12,11 +13,18 @@ T = TypeVar("T")
 _ROTATING = ("rotate", "rotation")
 
 
+def _advice(unknown: str, choices: Sequence[str]) -> str:
+    if unknown in _ROTATING:
+        return " To rotate factors, call rotate(method) on their fit."
+    close = difflib.get_close_matches(unknown, choices, n=1)
+    return f" Did you mean {close[0]!r}?" if close else ""
+
+
 def check_keywords(
     given: Iterable[str], choices: Sequence[str], whose: str = "the options"
 ) -> None:
     if unknown := sorted(set(given) - set(choices)):
-        advice = " To rotate factors, call rotate(method) on their fit." * (unknown[0] in _ROTATING)
+        advice = _advice(unknown[0], choices)
         raise TypeError(f"Unknown option {unknown[0]!r}; {whose} are {list(choices)}.{advice}")
 
 

@@ -55,9 +55,9 @@ def number_between(name: str, value: Any, low: float, high: float) -> float:
     return float(number)
 
 
-def one_of(name: str, value: Any, choices: Iterable[Any]) -> None:
+def one_of(name: str, value: Any, choices: Iterable[Any], advice: str = "") -> None:
     if value not in list(choices):
-        raise ValueError(f"Unknown {name} {value!r}; choose from {list(choices)}.")
+        raise ValueError(f"Unknown {name} {value!r}; choose from {list(choices)}.{advice}")
 
 
 def read_families(names: Any, keywords: FitOptions) -> list[Family]:

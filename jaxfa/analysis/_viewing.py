@@ -77,7 +77,8 @@ def rotated_view(
     """`choices` holds `oblique` and `normalize`."""
     q = model.loadings.shape[1]
     if not callable(method):
-        one_of("rotation", method, ["canonical", *METHODS])
+        advice = " The unrotated fit is 'canonical'." * (method in (None, "none"))
+        one_of("rotation", method, ["canonical", *METHODS], advice)
         options = _numbers(options, columns)
     if method == "canonical":
         if options or any(choices):

@@ -142,6 +142,7 @@ def test_misuse_is_named(post, shifted, monkeypatch):
         (lambda: post.outlier_probability, AttributeError, "model='outliers'"),
         (lambda: post.summary("df"), ValueError, "Unknown parameter"),
         (lambda: post.rotate("spin"), ValueError, "Unknown rotation"),
+        (lambda: post.rotate("none"), ValueError, "unrotated fit is 'canonical'"),
         (lambda: post.predictive(covariates=[[1.0]]), ValueError, "without any"),
         (lambda: shifted.predictive(n_rows=3), ValueError, "has covariates"),
         (lambda: shifted.rotate("varimax"), ValueError, "no factors"),

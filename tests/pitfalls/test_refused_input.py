@@ -198,7 +198,7 @@ def test_a_misspelt_option_lists_the_choices(entry):
     ],
 )
 def test_the_choices_are_the_functions_own(call, typo, meant):
-    with pytest.raises(TypeError, match=f"'{typo}'.*'{meant}'"):
+    with pytest.raises(TypeError, match=f"'{typo}'.*'{meant}'.*Did you mean '{meant}'"):
         call(**{typo: 2})
 
 
