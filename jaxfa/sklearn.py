@@ -13,7 +13,15 @@ try:
 except ImportError as error:
     raise ImportError("jaxfa.sklearn needs scikit-learn: pip install scikit-learn.") from error
 
-from jaxfa._data import DATE_TYPES, Sample, max_factors, min_rows, read_table
+from jaxfa._data import (
+    DATE_TYPES,
+    Sample,
+    distinct_rows,
+    max_factors,
+    min_rows,
+    read_table,
+    read_unchecked,
+)
 from jaxfa._messages import (
     ConvergenceWarning,
     IdentificationWarning,
@@ -44,10 +52,27 @@ def _by_our_rules(X: Any) -> Any:
     return np.where(gaps, np.nan, array) if array.dtype.kind == "O" and gaps.any() else X
 
 
+def _by_position(labelled: Any) -> Any:
+    """scikit-learn takes no notice of an index."""
+    return labelled.to_numpy() if isinstance(labelled, pd.Series | pd.DataFrame) else labelled
+
+
+def _most_components(sample: Sample, asked: bool) -> int:
+    """By default a repeated row counts once, as it does when a weight stands for its copies."""
+    p, n = len(sample.columns), int(sample.n_rows)
+    most = min(max_factors(p) + asked, p - 1)
+    if not asked and n:
+        values = sample.table.values[sample.used]
+        # The first rows nearly always show that there are enough.
+        if len(distinct_rows(values[: 2 * min_rows(most)])[0]) < min_rows(most):
+            n = min(n, len(distinct_rows(values)[0]))
+    return max(1, min(most, n - min_rows(0)))
+
+
 class FactorAnalysis(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """Factor analysis with the interface of `sklearn.decomposition.FactorAnalysis`.
 
-    It adds families, more rotations and missing values (NaN).
+    It adds families, more rotations, weights and missing values (NaN).
 
     Args:
         n_components: The number of factors; by default the most that the data identify.
@@ -60,6 +85,7 @@ class FactorAnalysis(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         tol: The total log-likelihood that may be left ungained. None and 0 mean 1e-10 for each row.
         max_iter: The most steps for each start.
         random_state: For the random starts.
+        weight_kind: What `sample_weight` holds: `"frequency"`, or `"sampling"` for survey weights.
         copy: Accepted for compatibility, and without effect; so are the next three.
         noise_variance_init: Without effect.
         svd_method: Without effect.
@@ -92,6 +118,7 @@ class FactorAnalysis(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         tol: float | None = None,
         max_iter: int = 5000,
         random_state: Any = 0,
+        weight_kind: str = "frequency",
         copy: bool = True,
         noise_variance_init: Any = None,
         svd_method: str = "lapack",
@@ -106,10 +133,16 @@ class FactorAnalysis(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         self.tol = tol
         self.max_iter = max_iter
         self.random_state = random_state
+        self.weight_kind = weight_kind
         self.copy = copy
         self.noise_variance_init = noise_variance_init
         self.svd_method = svd_method
         self.iterated_power = iterated_power
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An older pickle lacks the newer parameters, which then have their defaults."""
+        defaults = FactorAnalysis.__init__.__kwdefaults__ or {}
+        super().__setstate__(defaults | state)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -125,13 +158,25 @@ class FactorAnalysis(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         )
 
     @saying_once()
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Fit the model to the rows of `X`, in which NaN marks a missing value. `y` is ignored."""
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None, *, cluster: Any = None) -> Self:
+        """Fit the model. `fit_transform` takes the same keywords.
+
+        Args:
+            X: The rows, in which NaN marks a missing value.
+            y: Ignored.
+            sample_weight: A weight for each row, matched by position.
+            cluster: A label for each row, which the errors and tests of `result_` allow for.
+        """
         data = self._read(X, reset=True, ensure_min_features=2, ensure_min_samples=min_rows(1))
-        sample = Sample(read_table(data), None, None)
-        n, p = int(sample.n_obs), len(sample.table.columns)
-        most = max(1, min(max_factors(p) + (self.n_components is not None), p - 1, n - min_rows(0)))
-        asked = self.n_components
+        if np.isscalar(cluster):
+            raise TypeError("cluster must be a label for each row: every column of X is a feature.")
+        rows: dict[str, Any] = {
+            "sample_weight": _by_position(sample_weight),
+            "weight_kind": self.weight_kind,
+            "cluster": _by_position(cluster),
+        }
+        sample, asked = read_unchecked(data, **rows), self.n_components
+        most = _most_components(sample, asked is not None)
         wanted = most if asked is None else whole_number("n_components", asked, 0)
         if wanted > most:
             message = f"These data allow {most} of the {wanted} components; the others are zero."
@@ -141,16 +186,16 @@ class FactorAnalysis(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
             "fixed": self.fixed,
             "n_starts": self.n_starts,
             "min_uniqueness": self.min_uniqueness,
-            "tol": tol and tol / max(n, 1),
+            "tol": tol and tol / max(sample.n_obs, 1),
             "max_iter": self.max_iter,
             "seed": int(check_random_state(self.random_state).randint(2**31 - 1)),
         }
         if q := min(wanted, most):
-            result = fit(data, q, self.family, **options)
+            result = fit(data, q, self.family, **rows, **options)
             result = result if self.rotation is None else result.rotate(self.rotation)
             self.result_: FactorFit | None = result
         else:
-            result = self._baseline = fit_without_factors(data, self.family, **options)
+            result = self._baseline = fit_without_factors(data, self.family, rows, **options)
             self.result_ = None
         self.components_ = np.pad(result.loadings.to_numpy().T[:q], ((0, wanted - q), (0, 0)))
         self.factor_corr_ = np.eye(wanted)
@@ -182,9 +227,11 @@ class FactorAnalysis(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         new = read_rows(fitted._state, data, None, "scores")
         return np.array(diagnostics(new)["loglik"])
 
-    def score(self, X: Any, y: Any = None) -> float:
-        """The mean log density of the rows of `X`. `y` is ignored."""
-        return float(self.score_samples(X).mean())
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """The mean log density of the rows of `X`, weighted by `sample_weight`. `y` is ignored."""
+        densities = self.score_samples(X)
+        rows = read_unchecked(np.zeros((len(densities), 1)), None, _by_position(sample_weight))
+        return float(np.average(densities, weights=rows.weights))
 
     def get_covariance(self) -> np.ndarray:
         """The scale matrix, which is the covariance for the normal and skew-normal families."""

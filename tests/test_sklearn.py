@@ -124,3 +124,35 @@ def test_other_integer_labels_are_read_by_position(method, labels):
     data = simulate().set_axis(range(7), axis=1)
     read = getattr(FactorAnalysis(2).fit(data), method)
     np.testing.assert_array_equal(read(data.set_axis(labels, axis=1)), read(data))
+
+
+@pytest.mark.parametrize("n_components", [0, 2])
+def test_whole_weights_stand_for_repeated_rows(n_components):
+    data, weights = simulate(), np.resize([2, 0, 1, 1], 120)
+    repeated = data.loc[data.index.repeat(weights)]
+    ours, theirs = FactorAnalysis(n_components), FactorAnalysis(n_components).fit(repeated)
+    backwards = pd.Series(weights, data.index[::-1])  # Its labels are ignored.
+    scores = ours.fit_transform(data, sample_weight=backwards)
+    np.testing.assert_allclose(scores, theirs.transform(data), atol=1e-4)
+    np.testing.assert_allclose(ours.mean_, repeated.mean())
+    assert ours.score(data, sample_weight=weights) == pytest.approx(theirs.score(repeated))
+
+
+def test_the_result_knows_the_design_of_a_survey():
+    data, weights = simulate(), np.linspace(0.001, 0.002, 120)
+    rows = {"sample_weight": weights, "cluster": np.arange(120) // 3}
+    model = FactorAnalysis(2, weight_kind="sampling").fit(data, **rows)
+    expected = jaxfa.fit(data, 2, weight_kind="sampling", **rows)
+    assert model.result_.lr_test().statistic == pytest.approx(expected.lr_test().statistic, 1e-4)
+    with pytest.raises(ValueError, match="weight_kind='sampling'"):
+        FactorAnalysis(2).fit(data, **rows)
+    with pytest.raises(TypeError, match="every column of X"):
+        model.fit(data, cluster=data.columns[0])
+    with pytest.raises(ValueError, match="must not be negative"):
+        model.score(data, sample_weight=-weights)
+
+
+def test_an_older_pickle_gets_the_defaults_of_newer_parameters():
+    state, older = FactorAnalysis(3).__getstate__(), FactorAnalysis.__new__(FactorAnalysis)
+    older.__setstate__({name: value for name, value in state.items() if name != "weight_kind"})
+    assert older.get_params() == FactorAnalysis(3).get_params()

@@ -55,6 +55,7 @@ from jaxfa._data.reading import (
     read_responses,
     read_rows_or_matrix,
     read_sample,
+    read_unchecked,
     repeat_rows,
 )
 from jaxfa._data.sample import Sample, frozen_copy, own_copy

@@ -31,15 +31,15 @@ _SAMPLER_COPIES = 10
 _DATA_SET = re.compile(r"data set (\d+)")
 
 
-def _read_unchecked(
+def read_unchecked(
     data: Any,
-    covariates: Any,
-    sample_weight: Any,
-    label: str,
-    prefix: str,
-    allow_vector: bool,
-    weight_kind: str,
-    cluster: Any,
+    covariates: Any = None,
+    sample_weight: Any = None,
+    label: str = "data",
+    prefix: str = "x",
+    allow_vector: bool = False,
+    weight_kind: str = "frequency",
+    cluster: Any = None,
     kept: np.ndarray | None = None,
 ) -> Sample:
     """Read the inputs and line up their rows, without asking whether a model can be fitted."""
@@ -83,7 +83,7 @@ def read_sample(
     `label` names the data in messages. A model without factors may have a single column. Rows that
     are not `kept` get no weight.
     """
-    sample = _read_unchecked(
+    sample = read_unchecked(
         data, covariates, sample_weight, label, "x", not has_factors, weight_kind, cluster, kept
     )
     table = sample.table
@@ -126,7 +126,7 @@ def read_responses(
     y: Any, x: Any, sample_weight: Any, weight_kind: str = "frequency", cluster: Any = None
 ) -> Sample:
     """Read the inputs of a plain regression and check them."""
-    sample = _read_unchecked(y, x, sample_weight, "y", "y", True, weight_kind, cluster)
+    sample = read_unchecked(y, x, sample_weight, "y", "y", True, weight_kind, cluster)
     table, covariates, used = sample.table, sample.covariates, sample.used
     names = list(sample.covariate_names)
     if INTERCEPT in names:

@@ -123,10 +123,10 @@ def fit_one_model(
 
 
 def fit_without_factors(
-    data: Any, family: str | Family, **options: Unpack[FitOptions]
+    data: Any, family: str | Family, rows: dict[str, Any], **options: Unpack[FitOptions]
 ) -> FactorFit:
     """A diagonal scale matrix. It is held as one factor with no loadings, to evaluate rows with."""
-    sample = own_copy(read_sample(data, None, None, has_factors=False))
+    sample = own_copy(read_sample(data, has_factors=False, **rows))
     families = read_families([family], options)
     request = _Request(families, [0], read_options(options, families, [1]), None, None)
     (state,) = _fit_states([sample], request).values()
