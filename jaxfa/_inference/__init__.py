@@ -14,6 +14,7 @@ from jaxfa._inference.estimator import (
     Curvature,
     Estimator,
     Information,
+    Timeline,
     invert,
     resampled,
 )

@@ -3,12 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxfa._data import SIMPLE, Survey
-from jaxfa._messages import Doubt, InformationWarning, one_of
+from jaxfa._messages import Doubt, InformationWarning
 from jaxfa._search import Options
 
 # Beyond this many parameters the Hessian, its eigenvectors and the covariance pass 2 GB.
@@ -75,6 +76,20 @@ def resampled_units(
         yield drawn
 
 
+class Timeline(NamedTuple):
+    """The rows of the input, in their order.
+
+    Attributes:
+        used: Marks those that the estimator has.
+        labels: Their index.
+        groups: The number of each one's group.
+    """
+
+    used: np.ndarray
+    labels: pd.Index | None = None
+    groups: np.ndarray | None = None
+
+
 class Curvature(ABC):
     """The derivatives of a likelihood at its maximum, in d coordinates of the model's choice.
 
@@ -103,12 +118,14 @@ class Estimator(Curvature):
     Attributes:
         options: Those of the fit.
         resample: How the bootstrap draws its replicates, unless it is told.
+        resamples: The ways that it can be told.
     """
 
     options: Options
     converged: bool
     collapsed: bool
     resample = "rows"
+    resamples: tuple[str, ...] = ("rows", "blocks")
     #: Why estimates are marked by `unidentified`.
     saturated = Doubt(
         InformationWarning, "Some estimates are not identified", "their errors are NaN."
@@ -137,11 +154,18 @@ class Estimator(Curvature):
         """Each replicate's log-likelihood, and a row of estimates for each that is sound."""
 
     def replicates(self, resample: str, rng: np.random.Generator) -> Iterator[Any]:
-        """Data sets without end, in the form that `refit` takes: by default, the rows' weights."""
-        one_of("resample", resample, ["rows"])
+        """Data sets without end, in the form that `refit` takes. Blocks are drawn elsewhere."""
         if self.survey.is_complex:
-            return resampled_units(self.weights, self.survey, rng)
-        return resampled(self.weights, rng)
+            return map(self.reweighted, resampled_units(self.weights, self.survey, rng))
+        return map(self.reweighted, resampled(self.weights, rng))
+
+    def reweighted(self, weights: np.ndarray) -> Any:
+        """The rows with these weights, in the form that `refit` takes: by default, the weights."""
+        return weights
+
+    def timeline(self) -> Timeline:
+        """For the block bootstrap. By default no row was left out."""
+        return Timeline(np.ones(len(self.weights), bool))
 
     def doubts_about_counts(self) -> list[Doubt]:
         return self.survey.doubts(self.weights)

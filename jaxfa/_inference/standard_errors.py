@@ -21,6 +21,7 @@ from typing import Any, TypedDict, Unpack
 import numpy as np
 
 from jaxfa._data import gram_root
+from jaxfa._inference.blocks import doubts_about_blocks, read_length, read_steps, resampled_blocks
 from jaxfa._inference.estimator import MAX_PARAMETERS, Curvature, Estimator
 from jaxfa._messages import Doubt, InformationWarning, check_memory, listed, one_of, whole_number
 from jaxfa._numerics import one_blas_thread
@@ -40,6 +41,7 @@ class BootstrapOptions(TypedDict, total=False):
 
     n_boot: int
     resample: str
+    block_length: int | None
     n_starts: int
     seed: int
     progress: bool | None
@@ -54,6 +56,7 @@ class Uncertainty:
         status: For each estimate "", "fixed", "on bound" or "not identified".
         replicates: (n, k), the bootstrap's estimates.
         logliks: Those of all its refits, failed ones included.
+        block_length: That of its blocks, if it drew any.
     """
 
     kind: str
@@ -63,6 +66,12 @@ class Uncertainty:
     replicates: np.ndarray | None = None
     n_failed: int = 0
     logliks: tuple[float, ...] = ()
+    block_length: int | None = None
+
+    @property
+    def title(self) -> str:
+        """The kind, for a heading."""
+        return self.kind + (f", blocks of {self.block_length}" if self.block_length else "")
 
     @cached_property
     def errors(self) -> np.ndarray:
@@ -109,13 +118,34 @@ def _from_information(estimator: Estimator, kind: str) -> Uncertainty:
     return Uncertainty(kind, root, status, tuple(estimator.doubts(kind, status)))
 
 
+def _in_batches(replicates: Iterator[Any], count: int, size: int) -> Iterator[list[Any]]:
+    remaining = islice(replicates, count)
+    while batch := list(islice(remaining, size)):
+        yield batch
+
+
 def batches(estimator: Estimator, resample: str, count: int, seed: int) -> Iterator[list[Any]]:
     """Replicates, a few at a time, so that they are never all in memory."""
     rng = np.random.default_rng(whole_number("seed", seed, 0))
-    remaining = islice(estimator.replicates(resample, rng), count)
-    size = estimator.batch_size(resample)
-    while batch := list(islice(remaining, size)):
-        yield batch
+    return _in_batches(estimator.replicates(resample, rng), count, estimator.batch_size(resample))
+
+
+def _draw(
+    estimator: Estimator, count: int, keywords: BootstrapOptions
+) -> tuple[Iterator[list[Any]], int | None, list[Doubt]]:
+    """The batches of replicates, the length of any blocks, and the doubts about those."""
+    resample, length = keywords.get("resample", estimator.resample), keywords.get("block_length")
+    one_of("resample", resample, estimator.resamples)
+    seed = whole_number("seed", keywords.get("seed", 0), 0)
+    if resample != "blocks":
+        if length is not None:
+            raise TypeError("block_length can be given only with resample='blocks'.")
+        return batches(estimator, resample, count, seed), None, []
+    steps = read_steps(estimator, timeline := estimator.timeline())
+    length = read_length(estimator, steps, length)
+    weights = resampled_blocks(estimator.weights, steps, length, np.random.default_rng(seed))
+    drawn = _in_batches(map(estimator.reweighted, weights), count, estimator.batch_size("rows"))
+    return drawn, length, doubts_about_blocks(timeline, steps, length)
 
 
 def failures(failed: int, count: int) -> list[Doubt]:
@@ -130,18 +160,20 @@ def _bootstrap(estimator: Estimator, keywords: BootstrapOptions) -> Uncertainty:
     n_starts = whole_number("n_starts", keywords.get("n_starts", 1), 1)
     tol = max(estimator.options.tol, _NEGLIGIBLE / max(estimator.weights.sum(), _LEAST_ROWS))
     options = replace(estimator.options, n_starts=n_starts, method="auto", tol=float(tol))
-    resample, status = keywords.get("resample", estimator.resample), estimator.status()
+    status = estimator.status()
     check_memory(3 * count * len(status), f"{count} replicates", "Lower n_boot.")
     draws: list[np.ndarray] = []
     logliks: list[float] = []
     with progress_bar(count, "replicates", keywords.get("progress")) as bar, one_blas_thread():
-        for batch in batches(estimator, resample, count, keywords.get("seed", 0)):
+        drawn, length, doubts = _draw(estimator, count, keywords)
+        for batch in drawn:
             reached, estimates = estimator.refit(batch, options, lambda: bar.update(0))
             logliks += reached
             draws.extend(estimates)
             bar.update(len(batch))
 
-    doubts, replicates = failures(count - len(draws), count), np.array(draws)
+    failed, replicates = count - len(draws), np.array(draws)
+    doubts += failures(failed, count)
     if (status == "on bound").any():
         status = np.where(status == "on bound", "", status)
         detail = "the bootstrap is not consistent for an estimate that is on a bound."
@@ -151,7 +183,7 @@ def _bootstrap(estimator: Estimator, keywords: BootstrapOptions) -> Uncertainty:
         doubts.append(estimator.saturated)
     root = (replicates - replicates.mean(axis=0)).T / np.sqrt(len(draws) - 1)
     return Uncertainty(
-        "bootstrap", root, status, tuple(doubts), replicates, count - len(draws), tuple(logliks)
+        "bootstrap", root, status, tuple(doubts), replicates, failed, tuple(logliks), length
     )
 
 

@@ -80,7 +80,7 @@ class Report:
         if spread is None:
             return self
         count = "" if spread.replicates is None else f", {len(spread.replicates)} replicates"
-        line = f"Standard errors in brackets ({spread.kind}{count})"
+        line = f"Standard errors in brackets ({spread.title}{count})"
         return Report([*self.heading, line], self.tables, [*self.notes, *map(str, spread.doubts)])
 
     def render(self) -> Summary:

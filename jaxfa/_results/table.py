@@ -79,6 +79,11 @@ class ParameterTable:
         return self._uncertainty.n_failed
 
     @property
+    def block_length(self) -> int | None:
+        """The rows, or clusters, in a block of the block bootstrap; None for other errors."""
+        return self._uncertainty.block_length
+
+    @property
     def replicates(self) -> pd.DataFrame | None:
         """The bootstrap's estimates, one row a replicate; None for the other kinds."""
         own, draws = self._parameters, self._uncertainty.replicates
@@ -172,4 +177,4 @@ class ParameterTable:
         return wald_table(value, np.where(open_ended, np.nan, errors), draws, level)
 
     def __repr__(self) -> str:
-        return f"Standard errors ({self.kind})\n{self.table().round(4)!r}"
+        return f"Standard errors ({self._uncertainty.title})\n{self.table().round(4)!r}"

@@ -141,7 +141,8 @@ class ConfirmatoryFit(Saved, kind="confirmatory.fit"):
             kind: `"observed"` or `"expected"` information; `"sandwich"`, which stays valid when the
                 family is wrong; or `"bootstrap"`, which draws rows within each group. `"auto"` is
                 the sandwich for sampling weights or clusters, and otherwise observed.
-            **bootstrap: `n_boot=500`, `seed=0` and `progress`.
+            **bootstrap: `n_boot=500`, `seed=0` and `progress`. For rows in time order,
+                `resample="blocks"` and perhaps a `block_length`.
 
         Example:
             >>> fit = jaxfa.cfa(jaxfa.datasets.exam_marks(), "f =~ algebra + analysis + statistics")

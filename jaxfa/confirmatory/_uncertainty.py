@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg
 
-from jaxfa._inference import Curvature, Estimator, Information, invert, resampled
-from jaxfa._messages import Doubt, InformationWarning, counted, one_of
+from jaxfa._inference import Curvature, Estimator, Information, Timeline, invert, resampled
+from jaxfa._messages import Doubt, InformationWarning, counted
 from jaxfa._numerics import stacked, unstacked
 from jaxfa._search import Maximum, Options, maximize
 from jaxfa.confirmatory._derivatives import Moves, RowsAt, bending, moves_of
@@ -258,13 +258,16 @@ class ConfirmatoryEstimator(Estimator):
 
     def replicates(self, resample: str, rng: np.random.Generator) -> Iterator[np.ndarray]:
         """Each group keeps its size, unless whole clusters are drawn."""
-        one_of("resample", resample, ["rows"])
         groups = self.state.observations.groups
         if self.survey.is_complex or len(groups) == 1:
             return super().replicates(resample, rng)
         order = np.argsort(np.concatenate([group.positions for group in groups]))
         draws = zip(*(resampled(self.weights[x.positions], rng) for x in groups), strict=True)
         return (np.concatenate(parts)[order] for parts in draws)
+
+    def timeline(self) -> Timeline:
+        own = self.state.observations
+        return Timeline(own.sample.used, own.sample.table.index, own.codes)
 
     def batch_size(self, resample: str) -> int:
         grams = len(self.state.families) * self.state.observations.sample.dataset.gram_size**2

@@ -98,9 +98,8 @@ class StandardErrors(ParameterTable, Saved, kind="exploratory.errors"):
     def __repr__(self) -> str:
         table = pd.concat([self.loadings, self.uniquenesses, self.mean], axis=1)
         own = [f"{name}: {np.round(np.asarray(x), 4)}" for name, x in self.family_params.items()]
-        return "\n".join(
-            [f"Standard errors ({self.kind})", repr(table.round(4)), *own, *self.notes]
-        )
+        heading = f"Standard errors ({self._uncertainty.title})"
+        return "\n".join([heading, repr(table.round(4)), *own, *self.notes])
 
 
 def check_belongs(errors: StandardErrors, state: State) -> None:

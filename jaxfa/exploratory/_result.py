@@ -208,7 +208,8 @@ class FactorFit(Saved, kind="exploratory.fit"):
                 family is wrong. `"bootstrap"` refits replicates, and aligns them with this fit.
                 `"auto"` is the sandwich for sampling weights or clusters, and otherwise observed.
             **bootstrap: `n_boot=500`; `resample="rows"` or `"parametric"`; `seed=0`; `progress`;
-                and `n_starts=1`, of which the first is this fit's solution.
+                and `n_starts=1`, of which the first is this fit's solution. For rows in time order,
+                `resample="blocks"`, with a `block_length` that by default is chosen from the data.
 
         Example:
             >>> fit = jaxfa.fit(jaxfa.datasets.exam_marks(), 2)

@@ -19,13 +19,14 @@ from jaxfa._inference import (
     MAX_PARAMETERS,
     Estimator,
     Information,
+    Timeline,
     derivatives,
     flatten,
     invert,
     row_gradients,
     uncertainty,
 )
-from jaxfa._messages import Doubt, InformationWarning, check_memory, listed, one_of
+from jaxfa._messages import Doubt, InformationWarning, check_memory, listed
 from jaxfa._numerics import program, stacked
 from jaxfa._search import Options
 from jaxfa.core import FactorLikelihood, FactorModel, Params, Problem, Settings, to_params
@@ -82,6 +83,7 @@ def _singular(state: State, status: np.ndarray, saddle: bool) -> list[Doubt]:
 class FactorEstimator(Estimator):
     """Its estimates are the flattened `Estimates`, as they are rotated and scaled."""
 
+    resamples = ("rows", "blocks", "parametric")
     saturated = Doubt(
         InformationWarning,
         "The model is saturated",
@@ -178,12 +180,18 @@ class FactorEstimator(Estimator):
     def doubts_about_counts(self) -> list[Doubt]:
         return self.state.source.doubts_about_counts
 
+    def reweighted(self, weights: np.ndarray) -> Dataset:
+        return self.state.source.dataset.reweighted(weights)
+
+    def timeline(self) -> Timeline:
+        source = self.state.source.rows("a bootstrap of blocks")
+        return Timeline(source.used, source.table.index)
+
     def replicates(self, resample: str, rng: np.random.Generator) -> Iterator[Dataset]:
-        one_of("resample", resample, ["rows", "parametric"])
         source, model, data = self.state.source, self.state.found.model, self.state.source.dataset
         if resample == "rows":
             source.rows("a bootstrap of the rows")
-            return map(data.reweighted, super().replicates(resample, rng))
+            return super().replicates(resample, rng)
         if source.matrix_n_obs is not None:
             return resampling.simulated_covariances(data, model, rng)
         if self.survey.is_complex:

@@ -221,7 +221,8 @@ class RegressionFit(Saved, kind="regression.fit"):
                 resampled subjects, or clusters. `"auto"` is the sandwich for sampling weights or
                 clusters, and otherwise observed.
             **bootstrap: `n_boot=500`; `seed=0`; `progress`; and `n_starts=1`, of which the first
-                is this fit's solution.
+                is this fit's solution. For rows or subjects in time order, `resample="blocks"`,
+                with a `block_length` that by default is chosen from the data.
 
         Example:
             >>> marks = jaxfa.datasets.exam_marks()

@@ -1,6 +1,6 @@
 """The maximum in the data's units, with its sampling distribution and any doubts about it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Unpack
 
 import numpy as np
@@ -11,6 +11,7 @@ from jaxfa._inference import (
     BootstrapOptions,
     Derivatives,
     ObjectiveEstimator,
+    Timeline,
     Uncertainty,
     check_kind,
     uncertainty,
@@ -44,10 +45,15 @@ _LAPLACE_SPIKE = (
 )
 
 
+@dataclass(eq=False)
 class RegressionEstimator(ObjectiveEstimator):
     """It knows which estimates are held. The fit has warned of all but a doubtful curvature."""
 
     objective: RegressionLikelihood
+    study: Study = field(kw_only=True)
+
+    def timeline(self) -> Timeline:
+        return Timeline(self.study.used, self.study.subjects)
 
     def status(self) -> np.ndarray:
         (position, family), layout = self.params, self.objective.layout
@@ -68,10 +74,10 @@ class RegressionEstimator(ObjectiveEstimator):
 
 
 def _estimator(
-    objective: RegressionLikelihood, found: Found, options: Options, survey: Survey
+    study: Study, objective: RegressionLikelihood, found: Found, options: Options, survey: Survey
 ) -> RegressionEstimator:
-    params = found.position, found.family
-    return RegressionEstimator(objective, params, options, found.converged, found.collapsed, survey)
+    params, outcome = (found.position, found.family), (found.converged, found.collapsed)
+    return RegressionEstimator(objective, params, options, *outcome, survey, study=study)
 
 
 def _coefficient_block(whole: RegressionEstimator) -> Uncertainty:
@@ -127,7 +133,7 @@ class Solution:
                 "without them: by jaxfa 0.1, or with a covariance function. Fit it again."
             )
         objective = likelihood(self.study, self.found.family, self.options)
-        estimator = _estimator(objective, self.found, self.options, self.survey)
+        estimator = _estimator(self.study, objective, self.found, self.options, self.survey)
         return uncertainty(estimator, kind, **bootstrap)
 
     @property
@@ -212,7 +218,7 @@ def solve(study: Study, survey: Survey, family: Family, options: Options, single
     objective = likelihood(study, family, options)
     total = float(len(study.weights) if survey.sampling else study.weights.sum())
     found = search(objective, options)
-    estimator = _estimator(objective, found, options, survey)
+    estimator = _estimator(study, objective, found, options, survey)
     observed, labels = uncertainty(estimator, "observed"), _scale_labels(study)
     columns, scales, random_scales, predicted = estimator.derivatives.description
     subjects, effects = _subjects(study, columns, objective.panel.grid.units), None
