@@ -25,6 +25,7 @@ nav:
       - Fitting: fitting.md
       - Families: families.md
       - Rotation: rotation.md
+      - Reading a fit: reading.md
       - Inference: inference.md
       - Confirmatory models: confirmatory.md
       - Plots: plots.md

@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxfa._inference import Uncertainty
 from jaxfa._messages import counted
+from jaxfa._results.markup import notebook_html
 
 _LINE_WIDTH = 100
 # A longer table shows its two ends.
@@ -99,9 +100,7 @@ class Report:
                 f"<ul>{''.join(f'<li>{html.escape(note)}</li>' for note in self.notes)}</ul>"
             )
         summary = Summary("\n\n".join(text))
-        # The class keeps a notebook from reading dollar signs in names as mathematics.
-        blocks = "".join(f"<div>{block}</div>" for block in markup)
-        summary._html = f'<div class="tex2jax_ignore mathjax_ignore">{blocks}</div>'
+        summary._html = notebook_html("".join(f"<div>{block}</div>" for block in markup))
         return summary
 
 

@@ -1,6 +1,6 @@
 """The result of sampling."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from types import MappingProxyType
@@ -16,36 +16,32 @@ from jaxfa._messages import (
     check_memory,
     counted,
     number_between,
-    one_of,
     warn,
     whole_number,
 )
 from jaxfa._results import Report, Saved, declare_all
 from jaxfa.bayes._arviz import inference_data, require_arviz, row_groups
 from jaxfa.bayes._chib_outliers import chib_with_outliers
-from jaxfa.bayes._diagnostics import scalar_draws, summary_table
+from jaxfa.bayes._diagnostics import summary_table
 from jaxfa.bayes._draws import flattened, in_standard_units, rotated, spread_of_draws
 from jaxfa.bayes._evidence.estimate import Evidence, is_normal
 from jaxfa.bayes._evidence.methods import log_evidence
 from jaxfa.bayes._input import new_design
+from jaxfa.bayes._labels import DIMENSIONS, axis_labels, by_row, labelled_mean, labelled_scalars
 from jaxfa.bayes._modes import Modes, by_mode
 from jaxfa.bayes._priors import PRIORS, Prior
 from jaxfa.bayes._rows import replicates
 from jaxfa.bayes._scores import score_tables
 from jaxfa.bayes._targets import Draw, Target
-from jaxfa.exploratory import described_rotation, name_factors, rotation_of
+from jaxfa.exploratory import (
+    described_rotation,
+    name_factors,
+    read_factor_names,
+    rotation_of,
+    warn_of_lost_names,
+)
 from jaxfa.rotation import DEFAULT_STARTS
 
-_DIMENSIONS = {
-    "mean": ["variable"],
-    "coefficients": ["covariate", "variable"],
-    "loadings": ["variable", "factor"],
-    "uniquenesses": ["variable"],
-    "error_covariance": ["variable", "other_variable"],
-    "factor_covariance": ["factor", "other_factor"],
-    "factor_corr": ["factor", "other_factor"],
-    "skewness": ["factor"],
-}
 # Simulating one table holds this many temporaries of its size.
 _SIMULATION_COPIES = 3
 
@@ -80,6 +76,7 @@ class Posterior(Saved, kind="bayes.posterior"):
     _standardized: bool = False
     # The rotation's name and options. Older files do not record them.
     _rotation: tuple[str, dict[str, Any]] | None = None
+    _factor_names: tuple[str, ...] | None = None
 
     mean = _mean("mean", "The intercept.")
     coefficients = _mean("coefficients", "Covariates by variables.")
@@ -123,6 +120,11 @@ class Posterior(Saved, kind="bayes.posterior"):
         return self._target.n_factors
 
     @property
+    def factor_names(self) -> list[str]:
+        """F1, F2 and so on, or those that `rename_factors` gave."""
+        return self._labels["factor"].tolist()
+
+    @property
     def n_obs(self) -> int:
         """The number of observations that were fitted."""
         return len(self._target.values)
@@ -151,14 +153,16 @@ class Posterior(Saved, kind="bayes.posterior"):
     @property
     def outlier_probability(self) -> pd.Series:
         """For the outliers model, the probability that each row is shifted; NaN if it is empty."""
-        by_row = self._by_row(self._of_outliers("outlier_probability").mean(0))
-        return pd.Series(by_row, self._sample.table.index, name="outlier_probability")
+        means = by_row(self._sample, self._of_outliers("outlier_probability").mean(0))
+        return pd.Series(means, self._sample.table.index, name="outlier_probability")
 
     @property
     def shifts(self) -> pd.DataFrame:
         """For the outliers model, each row's mean shift if it is shifted, in the data's units."""
         table = self._sample.table
-        return pd.DataFrame(self._by_row(self._of_outliers("shift")), table.index, table.columns)
+        return pd.DataFrame(
+            by_row(self._sample, self._of_outliers("shift")), table.index, table.columns
+        )
 
     def rotate(
         self,
@@ -188,7 +192,18 @@ class Posterior(Saved, kind="bayes.posterior"):
         name, used = rotation_of(view, columns)
         if name == "custom":  # A file may be unable to hold what a function of one's own takes.
             used = {key: value for key, value in used.items() if isinstance(value, int | float)}
-        return replace(self, _rotated=changed, _rotation=(name, used))
+        warn_of_lost_names(self._factor_names)
+        return replace(self, _rotated=changed, _rotation=(name, used), _factor_names=None)
+
+    def rename_factors(self, names: Sequence[str] | Mapping[str, str]) -> "Posterior":
+        """The same posterior with these `names` for its factors, as in `FactorFit.rename_factors`.
+
+        Example:
+            >>> post = jaxfa.bayes.sample(jaxfa.datasets.exam_marks(), 1)
+            >>> list(post.rename_factors(["ability"]).loadings)
+            ['ability']
+        """
+        return replace(self, _factor_names=read_factor_names(names, self._labels["factor"]))
 
     def standardized(self) -> "Posterior":
         """The same posterior in units in which each draw's scale matrix has a unit diagonal.
@@ -242,6 +257,7 @@ class Posterior(Saved, kind="bayes.posterior"):
             {'F1': 1.0}
         """
         found = score_tables(self._target, self._shown, self._sample, data, covariates, level)
+        found = type(found)(*(table.set_axis(self.factor_names, axis=1) for table in found))
         return found if return_sd or level is not None else found.mean
 
     def predictive(
@@ -323,7 +339,7 @@ class Posterior(Saved, kind="bayes.posterior"):
         posterior = {name: np.array(x) for name, x in self.draws.items()}
         groups = {"posterior": posterior, "sample_stats": stats} | groups
         labels = self._labels | {"row": self._sample.table.index[self._sample.used]}
-        return inference_data(groups, labels, _DIMENSIONS | {"y": ["row", "variable"]}, simulated)
+        return inference_data(groups, labels, DIMENSIONS | {"y": ["row", "variable"]}, simulated)
 
     def __repr__(self) -> str:
         return "\n- ".join([self._heading, *self.notes])
@@ -354,45 +370,18 @@ class Posterior(Saved, kind="bayes.posterior"):
 
     @property
     def _labels(self) -> dict[str, pd.Index]:
-        columns, covariates = self._sample.table.columns, self._sample.covariates
-        factors = name_factors(self.n_factors)
-        return {
-            "variable": columns,
-            "other_variable": columns,
-            "factor": factors,
-            "other_factor": factors,
-            "covariate": pd.Index([]) if covariates is None else covariates.columns,
-        }
-
-    def _axes(self, name: str) -> list[pd.Index]:
-        return [self._labels[dimension] for dimension in _DIMENSIONS.get(name, [])]
+        return axis_labels(self._sample, name_factors(self.n_factors, self._factor_names))
 
     def _scalars(self, names: str | Iterable[str] | None) -> tuple[list[str], np.ndarray]:
-        draws = self.draws
-        names = [names] if isinstance(names, str) else list(names or draws)
-        for name in names:
-            one_of("parameter", name, draws)
-        return scalar_draws({k: draws[k] for k in names}, {k: self._axes(k) for k in names})
+        return labelled_scalars(self.draws, names, self._labels)
 
     def _mean_of(self, name: str) -> Any:
-        if (values := self.draws.get(name)) is None:
-            return None
-        mean, axes = values.mean((0, 1)), self._axes(name)
-        if len(axes) == 2:
-            return pd.DataFrame(mean, axes[0], axes[1])
-        return pd.Series(mean, axes[0], name=name) if axes else float(mean)
+        return labelled_mean(self.draws, name, self._labels)
 
     def _of_outliers(self, name: str) -> np.ndarray:
         if self.model != "outliers":
             raise AttributeError(f"Only model='outliers' shifts rows; this is {self.model!r}.")
         return self._extras[name]
-
-    def _by_row(self, values: np.ndarray) -> np.ndarray:
-        """With NaN for the rows in which nothing was observed."""
-        used = self._sample.used
-        full = np.full((len(used), *values.shape[1:]), np.nan)
-        full[used] = values
-        return full
 
 
 declare_all("bayes.prior", **PRIORS)

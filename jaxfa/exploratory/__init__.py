@@ -2,6 +2,7 @@
 
 from jaxfa.exploratory._bootstrap import BootstrapTest
 from jaxfa.exploratory._collections import FitList, Selection, best_position
+from jaxfa.exploratory._congruence import Congruence, congruence
 from jaxfa.exploratory._errors import StandardErrors, check_belongs
 from jaxfa.exploratory._estimates import Estimates, View
 from jaxfa.exploratory._fitting import (
@@ -12,7 +13,9 @@ from jaxfa.exploratory._fitting import (
     fit_without_factors,
     select,
 )
+from jaxfa.exploratory._loadings_table import LoadingsTable
 from jaxfa.exploratory._minibatch import fit_minibatch
+from jaxfa.exploratory._naming import name_factors, read_factor_names, warn_of_lost_names
 from jaxfa.exploratory._resampling import aligned_estimates
 from jaxfa.exploratory._result import FactorFit
 from jaxfa.exploratory._rotating import described_rotation, rotated_view, rotation_of
@@ -26,6 +29,6 @@ from jaxfa.exploratory._screening import (
     parallel_analysis,
 )
 from jaxfa.exploratory._search import fit_all
-from jaxfa.exploratory._state import name_factors
+from jaxfa.exploratory._solution import Solution
 from jaxfa.exploratory._uncertainty import FactorEstimator
 from jaxfa.exploratory._unrestricted import Point, mixture_starts, unrestricted

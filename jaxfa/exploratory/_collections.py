@@ -1,5 +1,6 @@
 """Several fits, and the table that compares them."""
 
+import html
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import compress
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfa._messages import counted, listed, quoted
-from jaxfa._results import Saved, declare
+from jaxfa._results import Saved, declare, notebook_html
 from jaxfa.exploratory._result import FactorFit
 
 _DECIMALS = "{:.2f}".format
@@ -96,7 +97,8 @@ class Selection(Saved, Mapping[tuple[str, int], FactorFit]):
         return f"{self._table.to_string(index=False, float_format=_DECIMALS)}\n{self._verdict()}"
 
     def _repr_html_(self) -> str:
-        return f"{self._table.to_html(index=False, float_format=_DECIMALS)}<p>{self._verdict()}</p>"
+        table = self._table.to_html(index=False, float_format=_DECIMALS)
+        return notebook_html(f"{table}<p>{html.escape(self._verdict())}</p>")
 
 
 def _selection_parts(grid: Selection) -> dict[str, Any]:

@@ -66,6 +66,8 @@ def cfa_model(state: State, loadings: pd.DataFrame, threshold: float) -> str:
     factors = [str(name) for name in loadings.columns]
     while {*factors} & {*columns, *covariates}:
         factors = [f"{name}_" for name in factors]
+    if odd := [name for name in factors if "`" in name]:
+        raise ValueError(f"A model cannot name {listed(odd)}. Rename it without the backtick.")
     sizes = pd.DataFrame(np.abs(loadings.to_numpy()), columns, factors)
     salient = sizes >= threshold
     if not (items := list(salient.index[salient.any(axis=1)])):
@@ -79,9 +81,10 @@ def cfa_model(state: State, loadings: pd.DataFrame, threshold: float) -> str:
     factors, lines = [name for name in factors if salient[name].any()], []
     for name in factors:
         own = sizes[name][salient[name]].sort_values(ascending=False, kind="stable")
-        lines.append(f"{name} =~ {' + '.join(map(written, own.index))}")
+        lines.append(f"{written(name)} =~ {' + '.join(map(written, own.index))}")
     for place, name in enumerate([] if state.view.oblique else factors[:-1], 1):
-        lines.append(f"{name} ~~ {' + '.join(f'0*{other}' for other in factors[place:])}")
+        others = " + ".join(f"0*{written(other)}" for other in factors[place:])
+        lines.append(f"{written(name)} ~~ {others}")
     if covariates:
         lines.append(" ~ ".join(" + ".join(map(written, side)) for side in (items, covariates)))
     return "\n".join(lines)

@@ -21,6 +21,7 @@ from jaxfa._results import (
 )
 from jaxfa.exploratory._doubts import doubts_about
 from jaxfa.exploratory._estimates import Estimates
+from jaxfa.exploratory._naming import unused
 from jaxfa.exploratory._rotating import described_rotation, rotation_of
 from jaxfa.exploratory._state import State
 from jaxfa.families import Interval
@@ -139,9 +140,9 @@ def report(state: State, spread: Uncertainty | None, notes: list[str]) -> Report
     text = cells(values, spread, sizes)
 
     main = pd.DataFrame(text.loadings, columns, factors)
-    main["uniqueness"] = text.uniquenesses
+    main[unused("uniqueness", factors)] = text.uniquenesses
     if state.source.matrix_n_obs is None and not state.view.standardized:
-        main["mean"] = text.mean
+        main[unused("mean", factors)] = text.mean
     tables = {"Loadings": main}
     if state.view.oblique:
         shown = np.where(np.tri(len(factors), k=-1), text.factor_corr, "")

@@ -40,12 +40,14 @@ class View:
         matrix: The rotation from the canonical one.
         rule, minimum: How it was found; None for the canonical rotation itself.
         standardized: Whether the scale matrix is shown with a unit diagonal.
+        names: Those that the user gave the factors, if any.
     """
 
     matrix: Any
     rule: Rule | None = None
     minimum: Minimum | None = None
     standardized: bool = static(False)
+    names: tuple[str, ...] | None = static(None)
 
     @property
     def oblique(self) -> bool:

@@ -102,7 +102,7 @@ def _extreme(state: State, diagonal: bool, tick: Callable[[], None]) -> Found:
     )
 
 
-def _extremes(state: State) -> tuple[State, State]:
+def extremes(state: State) -> tuple[State, State]:
     """The same family with no factors, and with as many as there are columns."""
     if state.found not in _EXTREMES:
         if state.family._gram_suffices and state.source.dataset.complete:
@@ -122,7 +122,7 @@ def _tests(state: State) -> tuple[ChiSquareTest, ChiSquareTest, np.ndarray] | No
     warn_of(state.source.doubts_about_counts)
     obstacle = _obstacle(state)
     if obstacle is None:
-        none, full = _extremes(state)
+        none, full = extremes(state)
         free, scale = scale_matrix(full.found.model), state.source.units.scale
         least = np.linalg.eigvalsh(free / np.outer(scale, scale))[0]
         if is_degenerate(state) or full.found.collapsed or least < _SINGULAR:
@@ -141,7 +141,7 @@ def _tests(state: State) -> tuple[ChiSquareTest, ChiSquareTest, np.ndarray] | No
 
 
 def _factors(state: State, own: ChiSquareTest, baseline: ChiSquareTest) -> tuple[float, float]:
-    return scaling_factors(state, *_extremes(state), [own.df, baseline.df])
+    return scaling_factors(state, *extremes(state), [own.df, baseline.df])
 
 
 def lr_test(state: State, bartlett: bool | None) -> ChiSquareTest:

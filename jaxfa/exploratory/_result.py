@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Unpack
+from typing import Any, Self, Unpack
 
 import jax
 import numpy as np
@@ -12,14 +12,20 @@ from jaxfa._data import frozen_copy
 from jaxfa._inference import BootstrapOptions, ChiSquareTest, uncertainty
 from jaxfa._messages import listing_options, one_of, warn_of
 from jaxfa._results import Saved, Summary, criteria
-from jaxfa.core import FactorModel, turned
+from jaxfa.core import FactorModel, column_spread, turned
 from jaxfa.exploratory import _fit_indices as checks
 from jaxfa.exploratory import _rows as rows
 from jaxfa.exploratory._confirming import cfa_model
+from jaxfa.exploratory._determinacy import SCORES
 from jaxfa.exploratory._errors import StandardErrors, check_belongs, report
+from jaxfa.exploratory._estimates import View
+from jaxfa.exploratory._naming import name_factors
+from jaxfa.exploratory._observed import sample_matrix
 from jaxfa.exploratory._rotating import rotated_view, rotation_of
 from jaxfa.exploratory._rows import Prediction
+from jaxfa.exploratory._solution import Solution
 from jaxfa.exploratory._state import State
+from jaxfa.exploratory._ten_berge import ten_berge_scores
 from jaxfa.exploratory._uncertainty import FactorEstimator, influence
 from jaxfa.rotation import DEFAULT_STARTS
 
@@ -33,7 +39,7 @@ def _outcome(name: str, doc: str) -> Any:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FactorFit(Saved, kind="exploratory.fit"):
+class FactorFit(Solution, Saved, kind="exploratory.fit"):
     """A fitted factor model. It is immutable: `rotate` and `standardized` return new ones.
 
     The scale matrix is `loadings @ factor_corr @ loadings.T + diag(uniquenesses)`. It is the
@@ -108,18 +114,8 @@ class FactorFit(Saved, kind="exploratory.fit"):
     @property
     def rotation_matrix(self) -> pd.DataFrame:
         """T, canonical factors by rotated ones: `loadings @ T.T` are the canonical loadings."""
-        names = self._state.factor_names
-        return pd.DataFrame(self._state.view.matrix, names, names, copy=True)
-
-    @property
-    def structure(self) -> pd.DataFrame:
-        """`loadings @ factor_corr`: once standardized, the variables' correlations with factors."""
-        return self.loadings @ self.factor_corr
-
-    @property
-    def explained_variance(self) -> pd.DataFrame:
-        """Each factor's part of the standardised variables' total variance."""
-        return self._state.explained_variance
+        canonical = name_factors(self.n_factors)
+        return pd.DataFrame(self._view.matrix, canonical, self.factor_names, copy=True)
 
     @property
     def robust_weights(self) -> pd.Series:
@@ -167,7 +163,7 @@ class FactorFit(Saved, kind="exploratory.fit"):
         view = rotated_view(
             state.found.model, state.source.columns, method, choices, n_starts, options
         )
-        return FactorFit(replace(state, view=replace(view, standardized=state.view.standardized)))
+        return self._rotated_to(view)
 
     def standardized(self) -> "FactorFit":
         """The same fit in units in which the scale matrix has ones on its diagonal.
@@ -177,7 +173,7 @@ class FactorFit(Saved, kind="exploratory.fit"):
             >>> fit.standardized().uniquenesses.round(2).tolist()
             [0.47, 0.42, 0.19, 0.35, 0.43]
         """
-        return FactorFit(replace(self._state, view=replace(self._state.view, standardized=True)))
+        return self._with_view(replace(self._view, standardized=True))
 
     def cfa_model(self, threshold: float = 0.3) -> str:
         """The text for `jaxfa.cfa` of the model that keeps only the salient loadings.
@@ -264,7 +260,8 @@ class FactorFit(Saved, kind="exploratory.fit"):
             data: New rows, whose columns are matched by name; by default those that were fitted.
             covariates: Those of the new rows, if the fit has any.
             method: `"regression"` is the factors' mean given the row. `"bartlett"` is the weighted
-                least squares estimate, which is not shrunk towards zero.
+                least squares estimate, which is not shrunk towards zero. `"ten_berge"` gives
+                scores that correlate as the factors do.
             return_sd: Whether to return `(mean, sd)`, with the scores' errors given the estimates.
 
         Example:
@@ -272,9 +269,14 @@ class FactorFit(Saved, kind="exploratory.fit"):
             >>> fit.scores().iloc[0].round(2).to_dict()
             {'F1': 2.07, 'F2': 0.74}
         """
-        if isinstance(data, str) and data.lower() in ("regression", "bartlett"):
+        if isinstance(data, str) and data.lower() in SCORES:
             raise TypeError(f"The first argument is the data. Write method={data.lower()!r}.")
-        predicted = rows.scores(rows.read_rows(self._state, data, covariates, "scores"), method)
+        one_of("method", method, SCORES)
+        given = rows.read_rows(self._state, data, covariates, "scores")
+        if method == "ten_berge":
+            predicted = ten_berge_scores(given, self._scoring_correlations())
+        else:
+            predicted = rows.scores(given, method)
         return predicted if return_sd else predicted.mean
 
     def impute(self, data: Any = None, covariates: Any = None) -> Prediction:
@@ -351,6 +353,20 @@ class FactorFit(Saved, kind="exploratory.fit"):
             return report(state, None, [note]).render()
         spread = uncertainty(FactorEstimator(state), errors) if errors else None
         return report(state, spread, []).render()
+
+    @property
+    def _view(self) -> View:
+        return self._state.view
+
+    def _with_view(self, view: View) -> Self:
+        return replace(self, _state=replace(self._state, view=view))
+
+    def _sample_matrix(self) -> np.ndarray | str:
+        return sample_matrix(self._state)
+
+    @property
+    def _data_spread(self) -> np.ndarray:
+        return column_spread(self._state.found.model)
 
     def __repr__(self) -> str:
         return (

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfa._data import Dataset, Sample, read_new_sample, warn_of_other_units
-from jaxfa._messages import DataWarning, IdentificationWarning, counted, one_of, warn
+from jaxfa._messages import DataWarning, IdentificationWarning, counted, warn
 from jaxfa._results import declare_saved
 from jaxfa.exploratory import _rowwise as rowwise
 from jaxfa.exploratory._packing import single_problem
@@ -57,7 +57,6 @@ def read_rows(state: State, data: Any, covariates: Any, purpose: str) -> NewRows
 
 
 def scores(rows: NewRows, method: str) -> Prediction:
-    one_of("method", method, ["regression", "bartlett"])
     state, matrix = rows.state, rows.state.view.matrix
     function = rowwise.regression_scores if method == "regression" else rowwise.bartlett_scores
     mean, covariance = rows.evaluate(function)

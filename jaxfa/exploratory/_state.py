@@ -13,13 +13,11 @@ from jaxfa._results import declare_all
 from jaxfa._search import Options
 from jaxfa.core import FactorModel, Problem, Settings, frame_at, on_floor
 from jaxfa.exploratory._estimates import Estimates, View, estimates
+from jaxfa.exploratory._naming import name_factors
 from jaxfa.exploratory._packing import single_problem
 from jaxfa.exploratory._search import Found
+from jaxfa.exploratory._standard import Standard
 from jaxfa.families import Family
-
-
-def name_factors(count: int) -> pd.Index:
-    return pd.Index([f"F{number}" for number in range(1, count + 1)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +48,7 @@ class State:
 
     @cached_property
     def factor_names(self) -> pd.Index:
-        return name_factors(self.n_factors)
+        return name_factors(self.n_factors, self.view.names)
 
     @cached_property
     def standard_model(self) -> FactorModel:
@@ -109,12 +107,8 @@ class State:
 
     @property
     def explained_variance(self) -> pd.DataFrame:
-        values = self.estimates
-        pattern = values.loadings / np.sqrt(values.communalities + values.uniquenesses)[:, None]
-        variance = (pattern * (pattern @ values.factor_corr)).sum(axis=0)
-        share = variance / len(pattern)
-        table = {"variance": variance, "proportion": share, "cumulative": share.cumsum()}
-        return pd.DataFrame(table, self.factor_names)
+        names = ("loadings", "factor_corr", "uniquenesses")
+        return Standard.of(*(self.field(self.estimates, name) for name in names)).explained_variance
 
     def problem(self, by_row: bool = False) -> Problem:
         compress = self.family._gram_suffices and not by_row

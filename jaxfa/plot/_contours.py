@@ -195,13 +195,13 @@ def scores(
     ax = canvas.axes(ax, (5.2, 4.8) if len(names) == 2 else canvas.FIGURE_SIZE)
     x, y = values[:, 0], values[:, 1] if len(names) == 2 else np.zeros(len(values))
     canvas.draw_rows(ax, x, y)
-    ax.set_xlabel(f"{names[0]} score")
+    ax.set_xlabel(f"{names[0]} score", **canvas.PLAIN)
     if len(names) == 1:
         _draw_histogram(ax, density, x, counts)
         ax.set_ylabel("Density")
         canvas.legend(ax, loc="upper right")
     else:
-        ax.set_ylabel(f"{names[1]} score")
+        ax.set_ylabel(f"{names[1]} score", **canvas.PLAIN)
         if handles := _draw_contours(ax, density, levels):
             canvas.legend_above(ax, handles=handles, ncols=len(_DASHES))
     canvas.label_rows(ax, x, y, chosen, list(table.index[used[chosen]]))

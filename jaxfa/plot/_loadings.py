@@ -8,12 +8,11 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from jaxfa._messages import number_between, one_of
-from jaxfa.confirmatory import ConfirmatoryErrors, ConfirmatoryFit
+from jaxfa.confirmatory import ConfirmatoryErrors
 from jaxfa.exploratory import FactorEstimator, FactorFit, StandardErrors, check_belongs
 from jaxfa.plot import _canvas as canvas
 from jaxfa.plot._arguments import (
     AnyFit,
-    check_confirmatory,
     check_fit,
     name_group,
     part_of,
@@ -151,6 +150,7 @@ def loadings(
         handletextpad=0,
         columnspacing=1,
         handles=ax.lines[-len(names) :],
+        labels=names,
     )
     name_group(ax, fit, number, pad=_LEGEND_LINE * (1.5 + (len(names) - 1) // _LEGEND_COLUMNS))
     return ax
@@ -180,20 +180,20 @@ def heatmap(
 
 
 def residuals(
-    fit: ConfirmatoryFit, *, annotate: bool | None = None, group: Any = None, ax: Axes | None = None
+    fit: AnyFit, *, annotate: bool | None = None, group: Any = None, ax: Axes | None = None
 ) -> Axes:
     """The data's correlations less the fitted ones: red where the model gives too little.
 
     The other arguments are those of `heatmap`.
 
     Args:
-        fit: A result of `jaxfa.cfa`.
+        fit: A result of `jaxfa.fit` or `jaxfa.cfa`.
 
     Example:
         >>> marks = jaxfa.datasets.exam_marks()
         >>> ax = jaxfa.plot.residuals(jaxfa.cfa(marks, "f =~ " + " + ".join(marks)))
     """
-    check_confirmatory(fit)
+    check_fit(fit, either=True)
     number = read_group(fit, group)
     if len(table := part_of(fit, fit.residuals(), number)) < 2:
         raise ValueError("The model has only one variable, and so no correlations.")

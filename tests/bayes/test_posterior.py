@@ -109,6 +109,17 @@ def test_predictive_rows_resemble_the_data(post, data):
     np.testing.assert_allclose(np.cov(standard.T), data.corr(), atol=0.03)
 
 
+def test_named_factors_are_named_everywhere(post):
+    named = post.rotate("geomin").rename_factors(["p", "q"])
+    assert list(named.loadings) == list(named.factor_corr.index) == ["p", "q"]
+    assert list(named.scores(level=0.9).upper) == ["p", "q"]
+    assert "loadings[a, q]" in named.summary("loadings").index
+    assert pickle.loads(pickle.dumps(named.standardized())).factor_names == ["p", "q"]
+    assert jaxfa.congruence(named, named).matches["match"].tolist() == ["p", "q"]
+    with pytest.warns(jaxfa.DataWarning, match="dropped"):
+        assert named.rotate("canonical").factor_names == ["F1", "F2"]
+
+
 def test_outliers_are_reported_by_row(shifted):
     probability = shifted.outlier_probability
     assert list(probability.index[probability > 0.5]) == ["r3"]

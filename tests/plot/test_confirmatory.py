@@ -154,7 +154,6 @@ def test_refused_groups(name):
     assert not plt.get_fignums()
 
 
-@pytest.mark.parametrize("name", ["path_diagram", "residuals"])
-def test_an_exploratory_fit_is_refused(name, fit):
+def test_an_exploratory_fit_has_no_path_diagram(fit):
     with pytest.raises(TypeError, match=r"jaxfa\.cfa, not FactorFit.*cfa_model"):
-        getattr(plot, name)(fit)
+        plot.path_diagram(fit)

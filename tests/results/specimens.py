@@ -94,6 +94,10 @@ def exploratory():
     yield "fit_list", jaxfa.fit_many([marks, marks], 1)
     yield "bootstrap_test", jaxfa.bootstrap_test(jaxfa.fit(marks, 1), two, n_boot=20)
     yield "parallel_analysis", jaxfa.parallel_analysis(marks)
+    named = two.rotate("geomin").rename_factors(["open", "closed"])
+    yield "fit_named", named
+    yield "loadings_table", named.loadings_table()
+    yield "congruence", jaxfa.congruence(named, two)
     yield "kmo", jaxfa.kmo(marks)
     yield "sphericity", jaxfa.bartlett_sphericity(marks)
     yield "summary", two.summary()

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import jaxfa
-from jaxfa.exploratory._fit_indices import _extremes
+from jaxfa.exploratory._fit_indices import extremes
 from tests import dense
 from tests.exploratory.inference.examples import loglik, maximum, skewed_rows
 from tests.simulate import simulate
@@ -65,7 +65,7 @@ def test_the_skew_normal_family_against_an_independent_optimiser(skew_fit):
 
     values = skewed_rows()
     # BFGS stops short of the maximum here, so it gives a bound, and a dense density the value.
-    full = loglik(_extremes(skew_fit._state)[1].found.model, values)
+    full = loglik(extremes(skew_fit._state)[1].found.model, values)
     assert full - 0.1 < unrestricted(values, density, np.full(7, 0.5)) < full + 1e-6
     none = stats.norm.logpdf(values, values.mean(axis=0), values.std(axis=0)).sum()
     statistic, baseline = 2 * (full - skew_fit.loglik), 2 * (full - none)

@@ -16,7 +16,7 @@ from jaxfa.core import FactorModel
 from jaxfa.core._problem import Settings
 from jaxfa.core._units import Units
 from jaxfa.exploratory import _elliptical, _rowwise
-from jaxfa.exploratory._fit_indices import _extremes
+from jaxfa.exploratory._fit_indices import extremes
 from jaxfa.exploratory._packing import single_problem
 from jaxfa.exploratory._search import fit_all
 from jaxfa.exploratory._uncertainty import as_objective
@@ -135,7 +135,7 @@ def test_em_reaches_the_solvers_unrestricted_maxima(family):
     state = jaxfa.fit(simulate(df=5, missing=0.1), 2, family, covariates=covariates)._state
     fits = fit_all([state.source.dataset], [state.family], [0, 7], state.options)
     expected = [found.loglik for _, found in fits]
-    assert_allclose([one.found.loglik for one in _extremes(state)], expected, atol=1e-5, rtol=0)
+    assert_allclose([one.found.loglik for one in extremes(state)], expected, atol=1e-5, rtol=0)
 
 
 @pytest.mark.filterwarnings("ignore::jaxfa.FitWarning")
