@@ -11,7 +11,10 @@ from jaxfa._data.checks import (
     max_factors,
     min_rows,
 )
+from jaxfa._data.coding import Coding
+from jaxfa._data.containers import as_container
 from jaxfa._data.conversion import DATE_TYPES, as_ordered, is_polars
+from jaxfa._data.covariates import Covariates, read_covariates
 from jaxfa._data.dataset import (
     Dataset,
     by_pattern,
@@ -22,7 +25,7 @@ from jaxfa._data.dataset import (
     runs,
 )
 from jaxfa._data.dependence import OFFSET_ROUNDING
-from jaxfa._data.designs import INTERCEPT, Covariates, Formula, formula_design, read_covariates
+from jaxfa._data.designs import INTERCEPT, Formula, formula_design
 from jaxfa._data.formulas import (
     check_finite,
     columns_read,
@@ -36,6 +39,7 @@ from jaxfa._data.formulas import (
 )
 from jaxfa._data.lifetimes import check_same_rows, read_groups, read_times
 from jaxfa._data.linkage import doubts_about_gaps, doubts_about_pairs, seen_together
+from jaxfa._data.many import read_batch
 from jaxfa._data.matrix import (
     MATRIX_ROUNDING,
     correlations_of,
@@ -49,8 +53,6 @@ from jaxfa._data.new_rows import warn_of_other_units
 from jaxfa._data.reading import (
     check_whole_weights,
     checked_weights,
-    read_batch,
-    read_chunk,
     read_new_sample,
     read_responses,
     read_rows_or_matrix,
@@ -59,5 +61,6 @@ from jaxfa._data.reading import (
     repeat_rows,
 )
 from jaxfa._data.sample import Sample, frozen_copy, own_copy
+from jaxfa._data.streams import ChunkReader
 from jaxfa._data.survey import SIMPLE, Survey, cluster_codes, read_survey
-from jaxfa._data.table import Table, as_container, check_unique, read_matching, read_table
+from jaxfa._data.table import Table, check_unique, read_matching, read_table

@@ -92,7 +92,7 @@ def as_floats(column: Any, where: str, nominal: bool = False) -> np.ndarray | No
     `where` is the subject of any error message, such as "Column 'age' of data". `nominal` says
     whether indicator columns could take its place.
     """
-    if _is_categorical(column):
+    if is_categorical(column):
         present = pd.Series(column.to_list(), dtype=object).dropna()
         example = f" (such as {quoted(present.iloc[0])})" if len(present) else ""
         raise TypeError(
@@ -117,7 +117,7 @@ def as_floats(column: Any, where: str, nominal: bool = False) -> np.ndarray | No
     return _from_objects(objects, where)
 
 
-def _is_categorical(column: Any) -> bool:
+def is_categorical(column: Any) -> bool:
     name = str(column.dtype).lower() if not isinstance(column.dtype, np.dtype) else ""
     return name.startswith(("categor", "enum", "dictionary"))
 

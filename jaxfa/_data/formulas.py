@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxfa._data.checks import check_columns, check_complete, check_design_memory
 from jaxfa._data.codes import code_doubts, warn_of_codes
+from jaxfa._data.containers import as_container
 from jaxfa._data.conversion import (
     DATE_TYPES,
     NUMERIC_KINDS,
@@ -19,11 +20,18 @@ from jaxfa._data.conversion import (
     is_polars,
 )
 from jaxfa._data.misreading import meant_as_numbers, text_message
-from jaxfa._data.table import Table, as_container, check_unique, read_table
+from jaxfa._data.table import Table, check_unique, read_table
 from jaxfa._messages import listed, quoted, warn_of
 
 _BAR = " Random effects have no | here: use random='~ x' and subject=."
 _CATEGORY = " Write C(x) for a category."
+_NAME = re.compile(
+    r"""`([^`]*)` | \bQ\(\s*'([^']*)' | \bQ\(\s*"([^"]*)"  # A quoted name.
+    | '[^']*' | "[^"]*"  # Text, which names nothing.
+    | (?<![\w.]) ([^\W\d]\w*) (?![\w(.] | \s*=(?!=))  # Not a call, attribute or keyword.
+    """,
+    re.VERBOSE,
+)
 
 
 def _explained(error: Exception, formula: str) -> str:
@@ -59,15 +67,22 @@ def _expressions(side: Any) -> list[str]:
     return [factor.expr for factor in factors if factor.eval_method.value != "literal"]
 
 
-def _names(text: str) -> set[str]:
-    """Those in an expression that may be columns: quoted, or not called and without a dot."""
-    found = re.findall(r"`([^`]*)`|(?<![\w.])(\w+)(?![\w(.])", text)
-    return {text, *(quoted or plain for quoted, plain in found)}
+def columns_named(side: Any) -> list[str]:
+    """Those that enter as they are, outside any function."""
+    factors = (factor for term in side for factor in term.factors)
+    return [factor.expr for factor in factors if factor.eval_method.value == "lookup"]
+
+
+def _names(text: str, side: Any) -> set[str]:
+    """Those in an expression that may be columns."""
+    if text in columns_named(side):
+        return {text}
+    return {"".join(found) for found in _NAME.findall(text)} - {""}
 
 
 def columns_read(side: Any, frame: pd.DataFrame) -> list[str]:
     """The columns that it reads. formulaic's own list leaves out the arguments of `center`."""
-    names = set().union(*map(_names, _expressions(side)))
+    names = {name for text in _expressions(side) for name in _names(text, side)}
     return [name for name in frame.columns if name in names]
 
 
@@ -79,7 +94,7 @@ def is_bare(side: Any, name: str) -> bool:
 def is_computed_on(side: Any, name: str) -> bool:
     """Whether a column is in an expression that neither makes a category nor quotes any text."""
     return any(
-        name in _names(text) and not re.search(r"\b(C|hashed)\(|['\"]", text)
+        name in _names(text, side) and not re.search(r"\b(C|hashed)\(|['\"]", text)
         for text in _expressions(side)
     )
 
@@ -229,13 +244,9 @@ def read_variables(side: Any, frame: pd.DataFrame) -> pd.DataFrame:
     return frame
 
 
-def read_design(side: Any, variables: pd.DataFrame) -> tuple[Table, Any]:
-    """The design of the fitted rows, and the recipe for that of other rows."""
-    check_design_memory(
-        len(variables),
-        rough_width(side, variables),
-        "Use fewer categories or interactions; random='~ 1' gives each subject a level.",
-    )
+def read_design(side: Any, variables: pd.DataFrame, advice: str) -> tuple[Table, Any]:
+    """The design of the fitted rows, and the recipe for others. `advice` is for a huge one."""
+    check_design_memory(len(variables), rough_width(side, variables), advice)
     matrix = evaluate(side, variables)
     # formulaic gives no column to a category with a single level, and does not say so.
     made = " ".join(matrix.model_spec.column_names)

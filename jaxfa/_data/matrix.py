@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxfa._data.containers import is_staircase
 from jaxfa._data.sample import Sample
-from jaxfa._data.table import Table, is_staircase, read_table
+from jaxfa._data.table import Table, read_table
 from jaxfa._messages import DataWarning, Doubt, listed, warn, warn_of
 
 # On the correlation scale, an asymmetry or an eigenvalue this small may be float32 rounding.

@@ -1,6 +1,5 @@
-"""Read data, covariates and weights into a `Sample`: for one fit, for many, or as new rows."""
+"""Read data, covariates and weights into a `Sample`: for a fit, or as new rows."""
 
-import re
 from dataclasses import replace
 from typing import Any
 
@@ -17,18 +16,26 @@ from jaxfa._data.checks import (
     check_distinct_responses,
     min_rows,
 )
-from jaxfa._data.conversion import is_polars
+from jaxfa._data.coding import (
+    as_formula,
+    coded_like,
+    from_formula,
+    read_formula_variables,
+    read_uncoded,
+    with_indicators,
+    without,
+)
 from jaxfa._data.designs import INTERCEPT
 from jaxfa._data.matrix import read_covariance, warn_of_matrix
 from jaxfa._data.misreading import header_doubts, separator_advice
 from jaxfa._data.sample import Sample
 from jaxfa._data.survey import cluster_codes, read_survey, split_cluster
 from jaxfa._data.table import Table, read_matching, read_table
-from jaxfa._messages import Doubt, check_memory, counted, diverting, listed, quoted, warn_of
+from jaxfa._messages import check_memory, counted, listed, quoted, warn_of
 
 # The sample, the target, and the residuals and latent variables of the default four chains.
 _SAMPLER_COPIES = 10
-_DATA_SET = re.compile(r"data set (\d+)")
+_LABELLED = pd.DataFrame | pd.Series
 
 
 def read_unchecked(
@@ -43,28 +50,42 @@ def read_unchecked(
     kept: np.ndarray | None = None,
 ) -> Sample:
     """Read the inputs and line up their rows, without asking whether a model can be fitted."""
-    data, cluster = split_cluster(data, cluster, label)
-    table = read_table(data, label, prefix, allow_vector)
+    labelled, what = isinstance(data, _LABELLED), f"the covariates of {label}"
+    side, variables = as_formula(covariates, data), None
+    items, codes = split_cluster(data, cluster, label)
+    if side is not None:
+        # The cluster's column may be a variable too.
+        variables, covariates = read_formula_variables(data, side), None
+        items = without(items, [] if variables is None else list(variables.columns))
+    table = read_table(items, label, prefix, allow_vector)
 
-    def beside(given: Any, noun: str) -> Table | None:
-        if given is None:
-            return None
-        read = read_table(given, f"the {noun}s of {label}", noun, True, nominal=noun == "covariate")
-        read = read if noun == "covariate" else read.numbers_only(f"the {noun}s of {label}")
-        by_label = all(isinstance(x, pd.DataFrame | pd.Series) for x in (data, given))
-        return _aligned(read, table, by_label, noun, label)
-
-    regressors, weights = beside(covariates, "covariate"), beside(sample_weight, "weight")
-    sample = Sample(table, regressors, None if weights is None else checked_weights(weights, label))
+    sample = Sample(table, None, _read_beside(sample_weight, table, labelled, "weight", label))
+    if sample.weights is not None and not sample.weights.any():
+        raise ValueError(f"The weights of {label} are all zero.")
     if kept is not None and not kept.all():
-        sample = replace(sample, weights=kept * (1.0 if weights is None else sample.weights))
+        sample = replace(sample, weights=kept * (1.0 if sample_weight is None else sample.weights))
+    used = sample.used
+    if variables is not None:
+        sample = replace(sample, covariates=from_formula(side, variables, used, what))
+    elif covariates is not None:
+        by_label = labelled and isinstance(covariates, _LABELLED)
+        given = _aligned(read_uncoded(covariates, what), table, by_label, "covariate", label)
+        sample = replace(sample, covariates=with_indicators(given, used, what))
     if weight_kind == "frequency" and cluster is None:
         return sample
-    codes = beside(cluster_codes(cluster), "cluster")
-    scaled, survey = read_survey(
-        sample.weights, weight_kind, codes and codes.values, sample.used, table.index
-    )
+    codes = _read_beside(cluster_codes(codes), table, labelled, "cluster", label)
+    scaled, survey = read_survey(sample.weights, weight_kind, codes, used, table.index)
     return replace(sample, weights=scaled, survey=survey)
+
+
+def _read_beside(given: Any, table: Table, labelled: bool, noun: str, label: str) -> Any:
+    """The weight or the cluster of each row of the table, which is `labelled` if pandas held it."""
+    if given is None:
+        return None
+    what = f"the {noun}s of {label}"
+    read = read_table(given, what, noun, True).numbers_only(what)
+    read = _aligned(read, table, labelled and isinstance(given, _LABELLED), noun, label)
+    return _nonnegative(read, label) if noun == "weight" else read.values
 
 
 def read_sample(
@@ -146,44 +167,40 @@ def read_responses(
 
 def read_new_sample(data: Any, covariates: Any, fitted: Sample) -> Sample:
     """Read new rows and their covariates, in the columns of the sample that was fitted."""
-    sample = _read_like(data, covariates, fitted)
+    sample = read_like(data, covariates, fitted)
     warn_of(sample.value_doubts("data", fitted))
     return sample
 
 
-def _read_like(data: Any, covariates: Any, fitted: Sample) -> Sample:
-    table = read_matching(
-        data, fitted.table.columns, fitted.table.named, "data", fitted.table.levels
-    )
+def _holder(data: Any, covariates: Any, fitted: Table) -> Any:
+    """What holds the covariates of new rows. By default a formula's variables are in the data."""
+    if not fitted.from_formula:
+        if covariates is None:
+            names = listed((fitted.coding or fitted).columns)
+            raise ValueError(f"The model has covariates ({names}): pass those of the new rows.")
+        return covariates
+    if (side := as_formula(covariates, data)) is None:
+        return data if covariates is None else covariates
+    if str(side) != str(own := fitted.coding.formula.recipe.formula):
+        raise ValueError(f"The fitted formula is {str(own)!r}, which new rows take by default.")
+    return data
+
+
+def read_like(data: Any, covariates: Any, fitted: Sample, sample_weight: Any = None) -> Sample:
+    """As `read_new_sample`, with no doubts about the values."""
+    own, labelled = fitted.table, isinstance(data, pd.DataFrame)
+    table = read_matching(data, own.columns, own.named, "data", own.levels)
+    sample = Sample(table, None, _read_beside(sample_weight, table, labelled, "weight", "data"))
     if fitted.covariates is None:
         if covariates is not None:
             raise ValueError("covariates were given, but the model was fitted without any.")
-        return Sample(table)
-    names = fitted.covariates.columns
-    if covariates is None:
-        raise ValueError(f"The model has covariates ({listed(names)}): pass those of the new rows.")
-    beside = read_matching(
-        covariates, names, fitted.covariates.named, "the covariates", fitted.covariates.levels
-    )
-    by_label = isinstance(data, pd.DataFrame) and isinstance(covariates, pd.DataFrame | pd.Series)
-    beside = _aligned(beside, table, by_label and len(table.values) > 1, "covariate", "the data")
-    sample = Sample(table, beside)
-    check_complete(np.isnan(beside.values) & sample.used[:, None], beside, "the covariates")
-    return sample
-
-
-def read_chunk(chunk: Any, position: int, first: Sample | None) -> Sample:
-    """A table, or a table and its covariates: the first of a stream, or one that must match it."""
-    data, covariates = chunk if isinstance(chunk, tuple) and len(chunk) == 2 else (chunk, None)
-    if first is None:
-        return read_sample(data, covariates, label="the first chunk")
-    try:
-        sample = _read_like(data, covariates, first)
-    except (TypeError, ValueError) as error:
-        raise type(error)(f"In chunk {position}: {error}") from error
-    if not first.has_codes:
-        warn_of(sample.code_doubts("a later chunk", first))
-    return sample
+        return sample
+    holder, used = _holder(data, covariates, fitted.covariates), sample.used
+    beside = coded_like(holder, fitted.covariates, used if holder is data else None)
+    by_label = labelled and isinstance(holder, _LABELLED) and len(table.values) > 1
+    beside = _aligned(beside, table, by_label, "covariate", "the data")
+    check_complete(np.isnan(beside.values) & used[:, None], beside, "the covariates")
+    return replace(sample, covariates=beside)
 
 
 def _aligned(beside: Table, table: Table, by_label: bool, noun: str, label: str) -> Table:
@@ -204,7 +221,7 @@ def _aligned(beside: Table, table: Table, by_label: bool, noun: str, label: str)
     return replace(beside, values=values, index=table.index)
 
 
-def checked_weights(table: Table, label: str) -> np.ndarray:
+def _nonnegative(table: Table, label: str) -> np.ndarray:
     if table.values.shape[1] != 1:
         raise ValueError(
             f"The weights of {label} must be one number for each row, "
@@ -218,7 +235,11 @@ def checked_weights(table: Table, label: str) -> np.ndarray:
             f"The weights of {label} must not be negative or missing, "
             f"but row {quoted(table.index[row])} has {weights[row]}."
         )
-    if not weights.any():
+    return weights
+
+
+def checked_weights(table: Table, label: str) -> np.ndarray:
+    if not (weights := _nonnegative(table, label)).any():
         raise ValueError(f"The weights of {label} are all zero.")
     return weights
 
@@ -237,118 +258,6 @@ def _check_size(sample: Sample, label: str) -> None:
         f"{limit}, but the weights of {label} sum to {sample.n_obs:g}. "
         "Weights are frequencies: for survey weights, pass weight_kind='sampling'."
     )
-
-
-def _warn_once_each(doubts: list[Doubt]) -> None:
-    """Of each kind of doubt about the data sets, the first, and which others have it."""
-    kinds: dict[str, list[Doubt]] = {}
-    for doubt in doubts:
-        kinds.setdefault(_DATA_SET.sub("", doubt.headline), []).append(doubt)
-    for first, *others in kinds.values():
-        numbers = [int(found) for doubt in others for found in _DATA_SET.findall(doubt.headline)]
-        also = f" The same goes for data set{'s' * (len(others) > 1)} {listed(numbers)}."
-        warn_of([replace(first, detail=first.detail + also) if others else first])
-
-
-def read_batch(
-    datasets: Any,
-    covariates: Any = None,
-    sample_weight: Any = None,
-    weight_kind: str = "frequency",
-    cluster: Any = None,
-) -> list[Sample]:
-    """Read and check each data set, with its columns and covariates in one order.
-
-    Args:
-        datasets: A three-dimensional array, or a list or tuple of tables. Row counts may differ.
-        covariates: None, or covariates for each data set.
-        sample_weight: None, or weights for each data set.
-        cluster: None, a column's name, or labels for each data set.
-    """
-    tables = _entries(datasets, "datasets")
-    if not isinstance(datasets, list | tuple) and np.ndim(datasets) != 3:
-        raise ValueError(
-            "An array of data sets must be three-dimensional (data sets, rows, columns), "
-            f"but its shape is {np.shape(datasets)}. For one data set, use jaxfa.fit."
-        )
-    if not tables:
-        raise ValueError("There are no data sets to fit.")
-    regressors = _one_each(covariates, len(tables), "covariates")
-    weights = _one_each(sample_weight, len(tables), "sample_weight")
-    named = [cluster] * len(tables) if np.isscalar(cluster) else cluster
-    clusters = _one_each(named, len(tables), "cluster")
-
-    labels = [f"data set {position}" for position in range(len(tables))]
-    doubts: list[Doubt] = []
-    with diverting(doubts.append):
-        samples = [
-            read_sample(*inputs, weight_kind=weight_kind, cluster=own)
-            for *inputs, own in zip(tables, regressors, weights, labels, clusters, strict=True)
-        ]
-    _warn_once_each(doubts)
-    # Named columns must agree with each other, even if the first data set has no names.
-    first = next((sample for sample in samples if sample.table.named), samples[0])
-    return [_conformed(sample, first, label) for sample, label in zip(samples, labels, strict=True)]
-
-
-def _entries(batch: Any, what: str) -> list[Any]:
-    if isinstance(batch, list | tuple):
-        return list(batch)
-    is_frame = isinstance(batch, pd.DataFrame | pd.Series) or is_polars(batch)
-    if is_frame or not hasattr(batch, "__array__") or np.ndim(batch) == 0:
-        raise TypeError(
-            f"{what} must be a list, tuple or array with one entry for each data set, "
-            f"not {type(batch).__name__}."
-        )
-    return list(np.asanyarray(batch))
-
-
-def _one_each(batch: Any, count: int, what: str) -> list[Any]:
-    entries = [None] * count if batch is None else _entries(batch, what)
-    if len(entries) != count:
-        raise ValueError(
-            f"{what} must have one entry for each data set: {count}, not {len(entries)}."
-        )
-    return entries
-
-
-def _conformed(sample: Sample, first: Sample, label: str) -> Sample:
-    covariates = sample.covariates
-    if covariates is not None and first.covariates is not None:
-        covariates = _like(covariates, first.covariates, "covariate", label)
-    elif covariates is not first.covariates:
-        raise ValueError(f"Only one of data set 0 and {label} has covariates: all or none must.")
-    table = _like(sample.table, first.table, "column", label)
-    if table is sample.table and covariates is sample.covariates:
-        return sample
-    return replace(sample, table=table, covariates=covariates)
-
-
-def _like(table: Table, first: Table, noun: str, label: str) -> Table:
-    """The table with the columns of `first`, matched by name if both have names."""
-    values = table.values
-    if table.named and first.named and not table.columns.equals(first.columns):
-        absent = first.columns[~first.columns.isin(table.columns)]
-        extra = table.columns[~table.columns.isin(first.columns)]
-        faults = [
-            f"{verb} {listed(names)}"
-            for verb, names in (("lacks", absent), ("adds", extra))
-            if len(names)
-        ]
-        if faults:
-            raise ValueError(
-                f"Every data set must have the {noun}s of the first, "
-                f"but {label} {', and '.join(faults)}."
-            )
-        values = values[:, table.columns.get_indexer(first.columns)]
-    elif len(table.columns) != len(first.columns):
-        raise ValueError(
-            f"Every data set must have {counted(len(first.columns), noun)} like the first, "
-            f"but {label} has {len(table.columns)}."
-        )
-    elif table.named == first.named:
-        return table
-    return replace(table, values=values, columns=first.columns, named=first.named)
 
 
 def check_whole_weights(sample: Sample, instead: str) -> None:

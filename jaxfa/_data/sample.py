@@ -13,6 +13,8 @@ from jaxfa._data.table import Table, row_blocks
 from jaxfa._messages import Doubt
 from jaxfa.core import Units
 
+_AS_CATEGORIES = " For an effect of each category, use column.cat.as_unordered()."
+
 
 @dataclass(frozen=True, eq=False)
 class Sample:
@@ -23,7 +25,7 @@ class Sample:
 
     Attributes:
         matrix_n_obs: The number of observations behind `table`, if that is a covariance matrix.
-        streamed_n_obs: The number of rows in all the chunks, if `table` is only the first.
+        streamed_n_obs: The `n_obs` of all the chunks, if `table` is only the first.
         known_units: Those of a fit that was loaded.
     """
 
@@ -31,7 +33,7 @@ class Sample:
     covariates: Table | None = None
     weights: np.ndarray | None = None
     matrix_n_obs: float | None = None
-    streamed_n_obs: int | None = None
+    streamed_n_obs: float | None = None
     known_units: Units | None = None
     survey: Survey = SIMPLE
 
@@ -85,7 +87,8 @@ class Sample:
             return []
         rows = None if fitted is None or fitted.matrix_n_obs else fitted.table.values
         doubts = code_doubts(self.table, self.used, label, known=rows)
-        if self.covariates is not None:
+        # A formula's variables were looked at as they were read.
+        if self.covariates is not None and not self.covariates.from_formula:
             rows = fitted.covariates.values if fitted and fitted.covariates else None
             label = f"the covariates of {label}"
             doubts += code_doubts(self.covariates, self.used, label, known=rows, complete=True)
@@ -96,7 +99,8 @@ class Sample:
         doubts = self.table.order_doubts(label, fitted.table if fitted else None)
         if self.covariates is not None:
             known = fitted.covariates if fitted else None
-            doubts += self.covariates.order_doubts(f"the covariates of {label}", known)
+            own = self.covariates.order_doubts(f"the covariates of {label}", known)
+            doubts += [replace(doubt, detail=doubt.detail + _AS_CATEGORIES) for doubt in own]
         return doubts + self.code_doubts(label, fitted)
 
     @cached_property

@@ -1,7 +1,6 @@
 """Any table of numbers as one float64 array with its labels."""
 
-import os
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
@@ -9,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxfa._data.containers import as_container
 from jaxfa._data.conversion import (
     NUMERIC_KINDS,
     as_floats,
@@ -36,6 +36,8 @@ _ORDERS_SHOWN = 3
 
 # For columns of ordered categories, the labels that became 1, 2, 3 and so on.
 Levels = dict[Hashable, list[str]]
+# From a column's name, its values and the words for it, numbers; or None to read it as usual.
+Coder = Callable[[Hashable, Any, str], np.ndarray | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +51,7 @@ class Table:
         index: The row labels.
         named: Whether the column labels came with the input, rather than being made up.
         levels: The labels of the columns that were ordered categories, if there were any.
+        coding: The `Coding` of covariates that were made from categories or by a formula.
     """
 
     values: np.ndarray
@@ -56,12 +59,17 @@ class Table:
     index: pd.Index
     named: bool
     levels: Levels | None = None
+    coding: Any = None
 
     def __post_init__(self) -> None:
         # The flag goes on a view, so that the caller's own array stays writable.
         view = self.values.view()
         view.flags.writeable = False
         object.__setattr__(self, "values", view)
+
+    @property
+    def from_formula(self) -> bool:
+        return self.coding is not None and self.coding.formula is not None
 
     def taken(self, rows: np.ndarray | slice) -> "Table":
         return replace(self, values=self.values[rows], index=self.index[rows])
@@ -116,6 +124,7 @@ def read_table(
     prefix: str = "x",
     allow_vector: bool = False,
     nominal: bool = False,
+    coder: Coder | None = None,
 ) -> Table:
     """Read a frame, array or nested list, without a copy if it already is one float64 block.
 
@@ -125,6 +134,7 @@ def read_table(
         prefix: The stem of the labels given to columns that have none.
         allow_vector: Whether a one-dimensional input is taken as a single column.
         nominal: Whether indicator columns could stand for labels, as in covariates.
+        coder: Gets the first look at each column, unless all are plainly numbers.
     """
     data = as_container(data, what)
     if allow_vector and len(data.shape) == 1:
@@ -132,11 +142,16 @@ def read_table(
     if hasattr(data, "columns"):
         data = without_blank_columns(data, what)
     _check_shape(data, what)
-    return _labelled(data, _numbered(prefix, data.shape[1]).copy(), what, None, nominal)
+    return _labelled(data, _numbered(prefix, data.shape[1]).copy(), what, None, nominal, coder)
 
 
 def _labelled(
-    data: Any, default: pd.Index, what: str, known: Levels | None, nominal: bool
+    data: Any,
+    default: pd.Index,
+    what: str,
+    known: Levels | None,
+    nominal: bool,
+    coder: Coder | None,
 ) -> Table:
     """Read a two-dimensional container. Its columns are called `default` if they have no names."""
     names = _column_names(data)
@@ -144,7 +159,7 @@ def _labelled(
         check_unique(names, what)
     columns = default if names is None else names
     index = data.index if isinstance(data, pd.DataFrame) else pd.RangeIndex(data.shape[0])
-    values, levels = _values(data, columns, what, known or {}, nominal)
+    values, levels = _values(data, columns, what, known or {}, nominal, coder)
     table = Table(values, columns, index, names is not None, levels or None)
     if any(np.isinf(table.values[rows]).any() for rows in row_blocks(table.values)):
         advice = "Correct it, or mark it as missing with NaN."
@@ -153,7 +168,12 @@ def _labelled(
 
 
 def read_matching(
-    data: Any, columns: pd.Index, named: bool, what: str = "data", levels: Levels | None = None
+    data: Any,
+    columns: pd.Index,
+    named: bool,
+    what: str = "data",
+    levels: Levels | None = None,
+    coder: Coder | None = None,
 ) -> Table:
     """Read new rows for a model fitted to `columns`, in the model's column order.
 
@@ -178,7 +198,10 @@ def read_matching(
             f"Expected {counted(len(columns), 'column')} in {what} ({listed(columns)}), "
             f"but found {data.shape[1]}."
         )
-    return replace(_labelled(data, columns, what, levels, False), columns=columns, named=named)
+    if coder is not None and _is_plain(data):  # Numbers may be labels too.
+        data = data.astype(object)
+    table = _labelled(data, columns, what, levels, False, coder)
+    return replace(table, columns=columns, named=named)
 
 
 def check_present(wanted: pd.Index, names: pd.Index, what: str) -> None:
@@ -186,77 +209,6 @@ def check_present(wanted: pd.Index, names: pd.Index, what: str) -> None:
         raise ValueError(
             f"Columns are absent from {what}: {listed(absent)}. Found {listed(names)}."
         )
-
-
-def as_container(data: Any, what: str) -> Any:
-    """Reduce the input to a NumPy array, or a pandas or polars frame or series."""
-    if isinstance(data, np.ndarray):
-        if data.dtype.names:
-            return pd.DataFrame({name: data[name] for name in data.dtype.names})
-        return data if np.ma.isMaskedArray(data) else np.asarray(data)
-    if isinstance(data, pd.DataFrame | pd.Series):
-        return data
-    if isinstance(data, str) and "~" in data[1:]:
-        raise TypeError(
-            f"Expected a table for {what}, not the formula {data!r:.80}. Pass the columns "
-            "themselves: only jaxfa.regression.fit_repeated takes a formula."
-        )
-    if isinstance(data, str | bytes | os.PathLike):
-        raise TypeError(
-            f"Expected a table for {what}, not the path or text {data!r:.80}. "
-            "Pass the values themselves: select columns from your frame, or use pandas.read_csv."
-        )
-    if is_polars(data):
-        if not hasattr(data, "shape"):
-            raise TypeError(f"Expected a table for {what}, not a polars query: call .collect().")
-        return data
-    if hasattr(data, "todense"):
-        raise TypeError(f"Expected a dense table for {what}, not a sparse matrix: use .toarray().")
-    if isinstance(data, Mapping):
-        try:
-            one_row = bool(data) and all(map(np.isscalar, data.values()))
-            return pd.DataFrame([dict(data)] if one_row else dict(data))
-        except ValueError as error:
-            raise ValueError(f"Cannot make a table of the columns of {what}: {error}.") from None
-    if hasattr(data, "to_pandas"):
-        return as_container(data.to_pandas(), what)
-    return _as_array(data, what)
-
-
-def _as_array(data: Any, what: str) -> np.ndarray:
-    is_sequence = isinstance(data, list | tuple)
-    masked = is_sequence and any(map(np.ma.isMaskedArray, data))
-    try:
-        array = np.ma.array(data) if masked else np.asarray(data)
-    except ValueError:
-        if not is_sequence:
-            raise
-        raise ValueError(f"The rows of {what} are ragged: {_raggedness(data)}.") from None
-    if array.ndim == 0:
-        raise TypeError(f"Expected a table or array for {what}, not {type(data).__name__}.")
-    if is_sequence and array.dtype.kind in "USc":
-        # NumPy has promoted every entry to match one, which would hide the column at fault.
-        return np.array(data, dtype=object)
-    # JAX's bfloat16 and its relatives are opaque to NumPy, but can be cast.
-    return array.astype(np.float64) if array.dtype.kind == "V" else array
-
-
-def is_staircase(rows: Any) -> bool:
-    """Whether these are lists with the lengths of a triangle's rows."""
-    if not isinstance(rows, list | tuple) or len(rows) < 2:
-        return False
-    lengths = [len(row) if hasattr(row, "__len__") else 0 for row in rows]
-    return list(range(1, len(rows) + 1)) in (lengths, lengths[::-1])
-
-
-def _raggedness(rows: Any) -> str:
-    if is_staircase(rows):
-        return "they form a triangle, which jaxfa.fit_covariance and n_obs= take as a matrix"
-    lengths = [len(row) if hasattr(row, "__len__") else 1 for row in rows]
-    for position, length in enumerate(lengths):
-        if length != lengths[0]:
-            return f"row 0 has {counted(lengths[0], 'value')} but row {position} has {length}"
-    return "some entries are themselves sequences"
 
 
 def _as_column(vector: Any) -> Any:
@@ -334,34 +286,41 @@ def _other_labels(data: Any, columns: pd.Index, position: int, known: Levels) ->
     return f" Other columns that are not numbers: {listed(names)}." if names else ""
 
 
-def _values(
-    data: Any, columns: pd.Index, what: str, known: Levels, nominal: bool
-) -> tuple[np.ndarray, Levels]:
+def _is_plain(data: Any) -> bool:
+    """Whether NumPy already holds all of it as numbers."""
     if isinstance(data, pd.DataFrame):
-        if all(isinstance(d, np.dtype) and d.kind in NUMERIC_KINDS for d in data.dtypes):
-            return data.to_numpy(dtype=np.float64), {}
-    elif (
-        isinstance(data, np.ndarray)
-        and data.dtype.kind in NUMERIC_KINDS
-        and not np.ma.is_masked(data)
-    ):
-        return np.asarray(data, dtype=np.float64), {}
+        return all(isinstance(d, np.dtype) and d.kind in NUMERIC_KINDS for d in data.dtypes)
+    is_array = isinstance(data, np.ndarray)
+    return is_array and data.dtype.kind in NUMERIC_KINDS and not np.ma.is_masked(data)
+
+
+def _values(
+    data: Any, columns: pd.Index, what: str, known: Levels, nominal: bool, coder: Coder | None
+) -> tuple[np.ndarray, Levels]:
+    if _is_plain(data):
+        is_frame = isinstance(data, pd.DataFrame)
+        return data.to_numpy(dtype=np.float64) if is_frame else np.asarray(data, np.float64), {}
+
+    def others(position: int) -> str:
+        return "" if coder else _other_labels(data, columns, position, known)
 
     values, levels = np.empty(data.shape, order="F"), {}
     for position, (name, source) in enumerate(zip(columns, _sources(data), strict=True)):
         where, labels = f"Column {quoted(name)} of {what}", known.get(name)
-        column = labels and scored_like(source, labels, where)
+        column = coder(name, source, where) if coder else None
+        if column is None and labels:
+            column = scored_like(source, labels, where)
         if column is None and (ordered := as_ordered(source)) is not None:
             column, labels = scored(ordered)
         elif column is None:
             try:
                 column, labels = as_floats(source, where, nominal), None
             except TypeError as error:
-                raise TypeError(f"{error}{_other_labels(data, columns, position, known)}") from None
+                raise TypeError(f"{error}{others(position)}") from None
         if column is None:
             frame = as_pandas(data)
             message = text_message(frame, frame.columns[position], nominal)
-            raise TypeError(f"{where} {message}{_other_labels(data, columns, position, known)}")
+            raise TypeError(f"{where} {message}{others(position)}")
         values[:, position] = column
         if labels:
             levels[name] = labels

@@ -84,5 +84,5 @@ def formula_from(
         },
     )
     # Evaluating it settles its columns.
-    rows = Formula(recipe, fitted, numeric)._read(fitted.dropna())
+    rows = Formula(recipe, fitted, numeric).read(fitted.dropna())
     return Formula(evaluate(recipe, rows).model_spec, fitted, numeric)

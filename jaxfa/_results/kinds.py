@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfa._data import Covariates, Formula, Sample, Survey, Table
+from jaxfa._data import Coding, Covariates, Formula, Sample, Survey, Table
 from jaxfa._inference import ChiSquareTest, Uncertainty
 from jaxfa._messages import Doubt, FitWarning
 from jaxfa._results.archive import Fields, Saved, declare, fields_of
@@ -101,7 +101,7 @@ declare(
 declare("frame", pd.DataFrame, _frame_parts, _frame)
 
 declare_all("family", **FAMILIES)
-declare_all("data", table=Table, covariates=Covariates, units=Units, survey=Survey)
+declare_all("data", table=Table, covariates=Covariates, coding=Coding, units=Units, survey=Survey)
 # A floor is relative to the units, which must therefore not be estimated anew.
 declare("data.sample", Sample, lambda x: fields_of(x) | {"known_units": x.units})
 declare("data.formula", Formula, formula_parts, formula_from)

@@ -89,7 +89,7 @@ def sample(
         prior: The model's `StandardPrior`, `OutlierPrior`, `InvariantPrior` or `TriangularPrior`,
             or a dict of its fields. The default is proper, and follows the columns' units.
         seed: For the starts and the chains.
-        covariates: Numbers that enter the mean, one row for each of the data's.
+        covariates: Numbers, categories or a formula that enter the mean, as in `jaxfa.fit`.
         intercept: Whether the mean has a constant.
         fixed: Parameters of the family to hold, such as `{"df": 4}`.
         sample_weight: Whole numbers: each row is repeated that often. Results by row then have a

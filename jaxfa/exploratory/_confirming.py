@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -58,6 +59,15 @@ def _warn(state: State, salient: pd.DataFrame, threshold: float) -> None:
         )
 
 
+def _warn_of_coding(table: Any) -> None:
+    if table.coding and len(made := table.columns[~table.columns.isin(table.coding.columns)]):
+        warn(
+            f"jaxfa.cfa takes only columns of numbers, so its data must have {listed(made)}. "
+            "formulaic.model_matrix(formula, data) makes them.",
+            DataWarning,
+        )
+
+
 def cfa_model(state: State, loadings: pd.DataFrame, threshold: float) -> str:
     """`loadings` are standardised."""
     threshold = number_between("threshold", threshold, 0, 1)
@@ -86,5 +96,6 @@ def cfa_model(state: State, loadings: pd.DataFrame, threshold: float) -> str:
         others = " + ".join(f"0*{written(other)}" for other in factors[place:])
         lines.append(f"{written(name)} ~~ {others}")
     if covariates:
+        _warn_of_coding(state.source.covariates)
         lines.append(" ~ ".join(" + ".join(map(written, side)) for side in (items, covariates)))
     return "\n".join(lines)

@@ -164,7 +164,9 @@ def fit(
         family: `"normal"`, `"t"`, `"contaminated"`, `"contaminated_errors"`, `"laplace"`,
             `"logistic"`, `"skew_normal"` or `"skew_t"`; or a `jaxfa.families.Family`, such as
             your own. Its parameters are estimated, whatever their values, unless in `fixed`.
-        covariates: Numbers that enter the mean, one row for each of the data's.
+        covariates: What enters the mean: a table of numbers or categories, with a row for each of
+            the data's; or a formula such as `"~ age * sex"`, or a list of names, for columns of
+            `data`, which are then not among the items.
         sample_weight: The number of times that each row counts.
         weight_kind: `"frequency"`; or `"sampling"` for survey weights, whose scale does not matter.
         cluster: A label for each row, or the name of a column that holds them. Rows with the same
@@ -316,7 +318,7 @@ def fit_many(
             numbers of rows may differ.
         n_factors: The number of factors.
         family: As in `fit`.
-        covariates: None, or those of each data set.
+        covariates: None, a formula or names for all data sets, or the table of each.
         sample_weight: None, or those of each data set.
         weight_kind: As in `fit`.
         cluster: None, the name of a column, or the labels of each data set.

@@ -15,12 +15,12 @@ import numpy as np
 from jax import Array
 
 from jaxfa._data import (
+    ChunkReader,
     Dataset,
     Sample,
     doubts_about_gaps,
     doubts_about_pairs,
     own_copy,
-    read_chunk,
     seen_together,
 )
 from jaxfa._messages import (
@@ -148,16 +148,14 @@ def assess(
     return jax.value_and_grad(lambda x: _loglik(chart.move(x, params), rows))(chart.origin)
 
 
-def in_batches(
-    values: np.ndarray, design: np.ndarray, order: np.ndarray, batch_size: int
-) -> list[Rows]:
-    """The rows in this order, as (BATCHES_PER_CALL, batch_size, ...) arrays with 0-1 weights."""
+def in_batches(chunk: Rows, order: np.ndarray, batch_size: int) -> list[Rows]:
+    """The rows in this order, as (BATCHES_PER_CALL, batch_size, ...) arrays. Padding weighs 0."""
     size = BATCHES_PER_CALL * batch_size
     index = np.resize(order, -(-len(order) // size) * size)
-    weights = (np.arange(len(index)) < len(order)).astype(float)
+    weights = np.where(np.arange(len(index)) < len(order), chunk.weights[index], 0.0)
     shape = (-1, BATCHES_PER_CALL, batch_size)
     return [
-        Rows(values[rows], design[rows], kept)
+        Rows(chunk.values[rows], chunk.design[rows], kept)
         for rows, kept in zip(index.reshape(shape), weights.reshape(shape), strict=True)
     ]
 
@@ -174,28 +172,48 @@ def _inside(state: State) -> FactorModel:
 
 @dataclass
 class _Tally:
-    """The totals of one pass."""
+    """The totals of one pass. All but the count of rows are in multiples of `unit`.
 
+    Attributes:
+        unit: The first chunk's mean weight, which keeps the steps of one size whatever the weights.
+    """
+
+    unit: float = 0.0
     n_rows: int = 0
+    weight: float = 0.0
     loglik: float = 0.0
     gradient: Any = 0.0
 
+    def scale(self, sampling: bool) -> float:
+        """What takes the totals to those of frequencies, or of weights with a mean of one."""
+        return self.n_rows / self.weight if sampling else self.unit
 
-def _datasets(chunks: Iterable[Any], first: Sample, tally: _Tally) -> Iterator[tuple[Any, Any]]:
-    """Each chunk's values and design in standard units, without rows that are wholly missing."""
+
+def _read_chunks(
+    chunks: Iterable[Any], reader: ChunkReader, first: Sample, tally: _Tally
+) -> Iterator[Rows]:
+    """Each chunk in standard units, without the rows that are wholly missing or have no weight."""
     for position, chunk in enumerate(chunks):
-        sample = read_chunk(chunk, position, first)
-        values, design, units = sample.table.values[sample.used], sample.design, first.units
+        sample, units = reader.like(chunk, position, first), first.units
+        if not (used := sample.used).any():
+            continue
+        values, design = sample.table.values[used], sample.design[used]
+        weights = np.ones(len(values)) if sample.weights is None else sample.weights[used]
+        tally.unit = tally.unit or float(weights.mean())
+        weights = weights / tally.unit
         tally.n_rows += len(values)
-        tally.loglik += Dataset(values, design, np.ones(len(values)), units).log_jacobian
-        yield units.standard_values(values), units.standard_design(design[sample.used])
+        tally.weight += weights.sum()
+        tally.loglik += Dataset(values, design, weights, units).log_jacobian
+        yield Rows(units.standard_values(values), units.standard_design(design), weights)
 
 
-def _assessed(model: FactorModel, chunks: Iterable[Any], pilot: State, batch_size: int) -> _Tally:
+def _assessed(
+    model: FactorModel, chunks: Iterable[Any], reader: ChunkReader, pilot: State, batch_size: int
+) -> _Tally:
     """The log-likelihood and its gradient, over every chunk."""
     tally = _Tally()
-    for values, design in _datasets(chunks, pilot.source, tally):
-        for rows in in_batches(values, design, np.arange(len(values)), batch_size):
+    for chunk in _read_chunks(chunks, reader, pilot.source, tally):
+        for rows in in_batches(chunk, np.arange(len(chunk.weights)), batch_size):
             loglik, gradient = assess(model, rows, pilot.options.floor, pilot.settings)
             tally.loglik += loglik
             tally.gradient = tally.gradient + gradient
@@ -209,6 +227,10 @@ def fit_minibatch(
     n_factors: int,
     family: str = "normal",
     *,
+    covariates: Any = None,
+    sample_weight: Any = None,
+    weight_kind: str = "frequency",
+    cluster: Any = None,
     n_epochs: int = 10,
     batch_size: int = 512,
     optimizer: Any = None,
@@ -223,11 +245,16 @@ def fit_minibatch(
     result keeps only that chunk: it can be rotated and score new data, but has no standard errors.
 
     Args:
-        chunks: Tables, or `(table, covariates)` pairs: a list, or a function that returns a fresh
-            iterator, such as `lambda: pandas.read_csv(path, chunksize=100_000)`. An iterator itself
-            is read once, and its `loglik` is then summed while the estimates are still moving.
+        chunks: Tables, or tuples `(table, covariates)` or `(table, covariates, weights)`: a list,
+            or a function that returns a fresh iterator, such as
+            `lambda: pandas.read_csv(path, chunksize=100_000)`. An iterator itself is read once, and
+            its `loglik` is then summed while the estimates are still moving.
         n_factors: The number of factors.
         family: The family's name.
+        covariates: A formula, or names of columns. The first chunk must have every category.
+        sample_weight: The name of the column that holds the weights, on one scale in all chunks.
+        weight_kind: As in `fit`.
+        cluster: Refused: clusters change only errors and tests, which this fit lacks.
         n_epochs: The most passes over the data. A further pass after each checks convergence.
         batch_size: The rows in one step.
         optimizer: An optax optimiser, for parameters in standard units. By default it is Adam with
@@ -246,11 +273,20 @@ def fit_minibatch(
     batch_size = whole_number("batch_size", batch_size, 1)
     if getattr(chunks, "ndim", None) == 2 or hasattr(chunks, "columns"):
         raise TypeError("chunks must be a sequence of tables. For one table, use jaxfa.fit.")
+    if cluster is not None:
+        raise ValueError(
+            "cluster changes only standard errors and tests, which a fit to chunks lacks. The "
+            "estimates are the same without it; for the errors, use jaxfa.fit."
+        )
+    reader, sampling = (
+        ChunkReader(covariates, sample_weight, weight_kind),
+        weight_kind == "sampling",
+    )
     once, opened = isinstance(chunks, Iterator), chunks if callable(chunks) else lambda: chunks
     stream = iter(opened())
     if (head := next(stream, None)) is None:
         raise ValueError("There are no chunks to fit.")
-    first = own_copy(read_chunk(head, 0, None))
+    first = own_copy(reader.first(head))
     keywords = FitOptions(fixed=fixed, min_uniqueness=min_uniqueness, seed=seed, progress=progress)
     (pilot,) = fit_one_model([first], n_factors, family, keywords)
 
@@ -265,25 +301,24 @@ def fit_minibatch(
     with progress_bar(1 if once else n_epochs, "epochs", progress) as bar:
         for epoch in range(1 if once else n_epochs):
             tally = _Tally()
-            for values, design in _datasets(opened() if epoch else stream, first, tally):
+            for chunk in _read_chunks(opened() if epoch else stream, reader, first, tally):
                 if unlinked and not epoch:
-                    together |= seen_together(~np.isnan(values))
-                order = rng.permutation(len(values))
-                for rows in in_batches(values, design, order, batch_size):
+                    together |= seen_together(~np.isnan(chunk.values))
+                for rows in in_batches(chunk, rng.permutation(len(chunk.weights)), batch_size):
                     scaled = replace(rows, weights=rows.weights / batch_size)
                     walk, loglik = train(walk, scaled, limits, optimizer)
                     tally.loglik += loglik * batch_size
                 bar.update(0)
             model = averaged_model(walk, limits)
             if not once:
-                seen, tally = tally.n_rows, _assessed(model, opened(), pilot, batch_size)
+                seen, tally = tally.n_rows, _assessed(model, opened(), reader, pilot, batch_size)
                 if tally.n_rows != seen:
                     raise ValueError(f"One pass had {seen} rows, and the next had {tally.n_rows}.")
-                ungained = tally.gradient @ tally.gradient / (2 * tally.n_rows)
-                converged = bool(ungained < _UNGAINED * pilot.n_params)
+                ungained = tally.gradient @ tally.gradient / (2 * tally.weight)
+                converged = bool(ungained * tally.scale(sampling) < _UNGAINED * pilot.n_params)
             if not np.isfinite(tally.loglik):
                 raise ValueError("The optimiser diverged. Give it a smaller learning rate.")
-            trace.append(tally.loglik)
+            trace.append(tally.loglik * tally.scale(sampling))
             bar.update()
             if converged:
                 break
@@ -291,7 +326,7 @@ def fit_minibatch(
     found = replace(
         pilot.found,
         model=first.units.restore(canonical(model)),
-        loglik=float(tally.loglik),
+        loglik=float(trace[-1]),
         converged=converged,
         collapsed=False,
         n_steps=int(walk.n_steps),
@@ -300,7 +335,9 @@ def fit_minibatch(
         n_failed=0,
         trace=np.array(trace),
     )
-    state = replace(pilot, found=found, source=replace(first, streamed_n_obs=tally.n_rows))
+    # A whole number must survive the division by the unit.
+    n_obs = float(f"{tally.weight * tally.scale(sampling):.13g}")
+    state = replace(pilot, found=found, source=replace(first, streamed_n_obs=n_obs))
     if unlinked:
         warn_of(doubts_about_pairs(together, first.columns, pilot.n_factors) or [_POOR_START])
     warn_of(doubts_about(state))

@@ -1,6 +1,7 @@
 """The two ways in: arrays of responses and covariates, or a long table and a formula."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, TypedDict, Unpack
 
 import numpy as np
@@ -80,7 +81,8 @@ def fit(
     Args:
         y: A vector, or a table with a column for each response. NaN means missing. Several
             responses have an unstructured scale matrix.
-        x: The covariates: numbers with no gaps, and no constant column.
+        x: The covariates, as in `jaxfa.fit`: numbers or categories, with no gaps and no constant
+            column. A formula reads columns of `y`, and the rest are the responses.
         family: "normal", "t", "contaminated", "laplace", "logistic", or a `Family` of your own.
         sample_weight: A frequency for each row.
         weight_kind, cluster: As in `jaxfa.fit`.
@@ -101,12 +103,9 @@ def fit(
     solution = solve(_rows_as_subjects(sample), sample.survey, *choices, single=len(y.shape) == 1)
     warn_of(solution.doubts)
     # The design is a copy, which keeps later changes to the caller's array out of `predict`.
-    given = sample.covariates
-    named, index = given is not None and given.named, sample.table.index
-    table = Table(
-        sample.design[:, 1:], sample.covariate_names, index, named, given.levels if given else None
-    )
-    return RegressionFit(solution, Covariates(table))
+    values = sample.design[:, 1:]
+    given = sample.covariates or Table(values, sample.covariate_names, sample.table.index, False)
+    return RegressionFit(solution, Covariates(replace(given, values=values)))
 
 
 @listing_options

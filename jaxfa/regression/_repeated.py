@@ -43,6 +43,7 @@ _COVARIANCES = ("unstructured", "compound_symmetry", "ar1", "factor", "independe
 _WHOLE = 1e-6
 # If the median gap is more steps than this, too few are single to tell the correlation's sign.
 _MOST_SIGNED_LAG = 2
+_TOO_WIDE = "Use fewer categories or interactions; random='~ 1' gives each subject a level."
 _WITHOUT_TIME = (
     " If a subject's rows have no order, as with pupils in a school, pass time=None with "
     "random='~ 1' or covariance='compound_symmetry'."
@@ -281,10 +282,10 @@ def read_study(
     check_complete(labels.isna().to_numpy(), labels, "the subjects, times or groups")
     check_finite(rows[[roles["time"]]])
     variables, effects = read_variables(right, rows), None
-    design, recipe = read_design(right, variables)
+    design, recipe = read_design(right, variables, _TOO_WIDE)
     if random is not None:
         (side,) = parse_formula(random, "random", "~ x")
-        effects = read_design(side, read_variables(side, rows))[0]
+        effects = read_design(side, read_variables(side, rows), _TOO_WIDE)[0]
     random_values = np.zeros((len(rows), 0)) if effects is None else effects.values
 
     present, owner = np.unique(codes[kept], return_inverse=True)

@@ -63,11 +63,10 @@ def test_new_rows_are_scored_by_the_fitted_labels(tmp_path):
 
 
 @pytest.mark.parametrize("column", [WORDS["c"], WORDS["c"].astype("category")])
-def test_only_covariates_are_told_to_make_indicators(column):
+def test_only_covariates_become_indicators(column):
     with pytest.raises(TypeError, match=r"CategoricalDtype\(labels, ordered=True\)\)\.$"):
         read_sample(ITEMS.assign(c=column))
-    with pytest.raises(TypeError, match="get_dummies"):
-        read_sample(ITEMS, column)
+    assert len(read_sample(ITEMS.drop(columns="c"), column).covariate_names) == column.nunique() - 1
 
 
 def test_a_label_is_no_weight():

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from jaxfa._data import read_batch, read_sample
 from jaxfa._data.matrix import read_covariance
-from jaxfa._data.reading import read_batch, read_sample
 from jaxfa._messages.doubts import DataWarning
 
 # Every read that is not expected to warn is thereby a test that it does not.

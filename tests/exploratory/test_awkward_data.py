@@ -211,5 +211,3 @@ def test_habits_from_r_get_advice(fit, data):
         fit.scores("Bartlett")
     with pytest.raises(TypeError, match=r"not the formula 'a ~ b'.*fit_repeated"):
         jaxfa.regression.fit("a ~ b", data)
-    with pytest.raises((TypeError, ValueError), match=r"'north'.*index.*get_dummies"):
-        jaxfa.fit(data, 2, covariates=["north", "south"] * 60)

@@ -23,8 +23,9 @@ from tests.pitfalls.entries import (
     repeated,
 )
 
-# In a formula, text is a category, and an expression may compute on dates.
-OF_FORMULAS = {
+# In covariates and formulas text is a category, and an expression may compute on dates.
+ACCEPTED = {
+    **{entry: {"text", "categories"} for entry in AS_COVARIATES},
     "repeated covariate": {"text", "categories"},
     "repeated random": {"text", "categories"},
     "repeated transform": {"text", "categories", "dates", "date objects"},
@@ -36,7 +37,7 @@ WEIGHTED += ["parallel_analysis"]
 
 @pytest.mark.parametrize(
     ("entry", "fault"),
-    [(e, fault) for e in FITS for fault in NOT_NUMBERS if fault not in OF_FORMULAS.get(e, ())],
+    [(e, fault) for e in FITS for fault in NOT_NUMBERS if fault not in ACCEPTED.get(e, ())],
 )
 def test_a_column_of_other_things_is_named_with_a_value(entry, fault):
     data, value = NOT_NUMBERS[fault]

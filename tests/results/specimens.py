@@ -74,6 +74,8 @@ def exploratory():
             covariates=marks.iloc[:, :1],
             sample_weight=1 + np.arange(len(marks)) % 2,
         ),
+        "categories": jaxfa.fit(marks, 1, covariates=np.resize(["a", "b", "c"], len(marks))),
+        "formula": jaxfa.fit(marks, 1, covariates="~ center(algebra) * C(algebra > 50)"),
         "matrix": jaxfa.fit_covariance(marks.cov(), n_factors=2, n_obs=len(marks)),
         "correlations": jaxfa.fit_covariance(marks.corr(), n_factors=1, n_obs=len(marks)),
         "survey": jaxfa.fit(marks, 1, **survey_of(marks)),
@@ -90,6 +92,7 @@ def exploratory():
         yield f"errors_{method}", two.rotate(method, **options).standard_errors()
     yield "errors_sandwich", two.standard_errors("sandwich")
     yield "errors_bootstrap", two.rotate("geomin").standard_errors("bootstrap", n_boot=20)
+    yield "errors_blocks", two.standard_errors("bootstrap", resample="blocks", n_boot=20)
     yield "selection", jaxfa.select(marks, n_factors=[1, 2], family="normal")
     yield "fit_list", jaxfa.fit_many([marks, marks], 1)
     yield "bootstrap_test", jaxfa.bootstrap_test(jaxfa.fit(marks, 1), two, n_boot=20)
