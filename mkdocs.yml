@@ -23,6 +23,7 @@ nav:
   - A first analysis: index.md
   - Topics:
       - Fitting: fitting.md
+      - Estimators: estimators.md
       - Families: families.md
       - Rotation: rotation.md
       - Reading a fit: reading.md

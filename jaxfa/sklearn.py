@@ -86,6 +86,8 @@ class FactorAnalysis(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         max_iter: The most steps for each start.
         random_state: For the random starts.
         weight_kind: What `sample_weight` holds: `"frequency"`, or `"sampling"` for survey weights.
+        estimator: As in `jaxfa.fit`.
+        penalize_uniquenesses: As in `jaxfa.fit`.
         copy: Accepted for compatibility, and without effect; so are the next three.
         noise_variance_init: Without effect.
         svd_method: Without effect.
@@ -96,7 +98,7 @@ class FactorAnalysis(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         noise_variance_: (n_features,), the uniquenesses.
         mean_: (n_features,).
         factor_corr_: (n_components, n_components); the identity unless the rotation is oblique.
-        loglike_: The log-likelihood at each step.
+        loglike_: The `trace` of the fit: the log-likelihood at each step, by default.
         n_iter_: The number of steps.
         result_: The `FactorFit`, with its standard errors and diagnostics; None without factors.
 
@@ -119,6 +121,8 @@ class FactorAnalysis(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         max_iter: int = 5000,
         random_state: Any = 0,
         weight_kind: str = "frequency",
+        estimator: str | None = None,
+        penalize_uniquenesses: bool = False,
         copy: bool = True,
         noise_variance_init: Any = None,
         svd_method: str = "lapack",
@@ -134,6 +138,8 @@ class FactorAnalysis(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         self.max_iter = max_iter
         self.random_state = random_state
         self.weight_kind = weight_kind
+        self.estimator = estimator
+        self.penalize_uniquenesses = penalize_uniquenesses
         self.copy = copy
         self.noise_variance_init = noise_variance_init
         self.svd_method = svd_method
@@ -188,10 +194,11 @@ class FactorAnalysis(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
             "min_uniqueness": self.min_uniqueness,
             "tol": tol and tol / max(sample.n_obs, 1),
             "max_iter": self.max_iter,
+            "penalize_uniquenesses": self.penalize_uniquenesses,
             "seed": int(check_random_state(self.random_state).randint(2**31 - 1)),
         }
         if q := min(wanted, most):
-            result = fit(data, q, self.family, **rows, **options)
+            result = fit(data, q, self.family, estimator=self.estimator, **rows, **options)
             result = result if self.rotation is None else result.rotate(self.rotation)
             self.result_: FactorFit | None = result
         else:

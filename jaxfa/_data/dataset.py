@@ -24,6 +24,8 @@ class Dataset:
     Attributes:
         known_units: The units to use, if they are not to be measured from these rows.
         original: The data set from which this one differs only in its weights, if any.
+        matrix: The covariance matrix that the rows stand for, if any. They cannot hold the
+            negative eigenvalues of an indefinite one.
     """
 
     values: np.ndarray
@@ -31,6 +33,7 @@ class Dataset:
     weights: np.ndarray
     known_units: Units | None = None
     original: "Dataset | None" = None
+    matrix: np.ndarray | None = None
 
     @cached_property
     def n_obs(self) -> float:
@@ -155,4 +158,4 @@ def covariance_rows(matrix: np.ndarray, n_obs: float, units: Units | None = None
     half = gram_root(matrix) * np.sqrt(p)
     units = units or Units(np.zeros(p), np.sqrt(np.diag(matrix)), np.zeros(1), np.ones(1))
     weights = np.full(2 * p, n_obs / (2 * p))
-    return Dataset(np.vstack([half, -half]), np.ones((2 * p, 1)), weights, units)
+    return Dataset(np.vstack([half, -half]), np.ones((2 * p, 1)), weights, units, matrix=matrix)

@@ -60,8 +60,13 @@ def _mirrored(values: np.ndarray) -> np.ndarray | None:
     return None
 
 
-def read_covariance(matrix: Any, n_obs: Any, smooth: bool = False) -> Sample:
-    """Read a covariance or correlation matrix, or one triangle of it, as exactly symmetric."""
+def read_covariance(
+    matrix: Any, n_obs: Any, smooth: bool = False, indefinite: bool = False
+) -> Sample:
+    """Read a covariance or correlation matrix, or one triangle of it, as exactly symmetric.
+
+    `indefinite` says that a negative eigenvalue is the caller's to deal with.
+    """
     if isinstance(n_obs, bool) or not isinstance(n_obs, numbers.Real):
         raise TypeError(f"n_obs must be the number of observations, not {n_obs!r}.")
     if not 1 < float(n_obs) < math.inf:
@@ -106,7 +111,7 @@ def read_covariance(matrix: Any, n_obs: Any, smooth: bool = False) -> Sample:
     smallest = np.linalg.eigvalsh(correlations)[0]
     if smooth and smallest < MATRIX_ROUNDING:
         values = _smoothed(correlations) * np.outer(np.sqrt(variances), np.sqrt(variances))
-    else:
+    elif not (indefinite and smallest < -MATRIX_ROUNDING):
         _check_eigenvalue(smallest)
     size = float(n_obs)
     count = int(size) if size.is_integer() else size
@@ -133,8 +138,9 @@ def _check_eigenvalue(smallest: float) -> None:
         raise ValueError(
             f"The covariance matrix has a negative eigenvalue ({smallest:.3g} on the correlation "
             "scale), so no data could have produced it. Rounding and pairwise deletion can cause "
-            f"this, and so can a mistyped entry. {_SMOOTHING_ADVICE}; and jaxfa.fit accepts raw "
-            "data with missing values."
+            f"this, and so can a mistyped entry. {_SMOOTHING_ADVICE}; jaxfa.fit_covariance fits "
+            "it as it is with estimator='minres'; and jaxfa.fit accepts raw data with missing "
+            "values."
         )
     if smallest < MATRIX_ROUNDING:
         warn(

@@ -129,8 +129,9 @@ def read_rows_or_matrix(
     sample_weight: Any = None,
     weight_kind: str = "frequency",
     cluster: Any = None,
+    indefinite: bool = False,
 ) -> Sample:
-    """Rows, or with `n_obs` a covariance matrix."""
+    """Rows, or with `n_obs` a covariance matrix, which may be `indefinite` if that is said."""
     if n_obs is None:
         return read_sample(
             data, covariates, sample_weight, weight_kind=weight_kind, cluster=cluster
@@ -140,7 +141,7 @@ def read_rows_or_matrix(
     for name, given in rowwise.items():
         if given is not None:
             raise TypeError(f"{name} is for rows, and n_obs for a matrix: give only one.")
-    return read_covariance(data, n_obs, smooth)
+    return read_covariance(data, n_obs, smooth, indefinite)
 
 
 def read_responses(

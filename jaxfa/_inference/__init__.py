@@ -35,5 +35,6 @@ from jaxfa._inference.standard_errors import (
     check_kind,
     effective_parameters,
     failures,
+    from_information,
     uncertainty,
 )

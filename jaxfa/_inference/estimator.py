@@ -167,6 +167,10 @@ class Estimator(Curvature):
         """For the block bootstrap. By default no row was left out."""
         return Timeline(np.ones(len(self.weights), bool))
 
+    def kind(self, given: str) -> str:
+        """The kind of standard error that is meant."""
+        return self.survey.kind(given)
+
     def doubts_about_counts(self) -> list[Doubt]:
         return self.survey.doubts(self.weights)
 

@@ -100,7 +100,7 @@ def effective_parameters(estimator: Curvature) -> np.ndarray:
     return (_filling(estimator) @ root * root).sum(1)
 
 
-def _from_information(estimator: Estimator, kind: str) -> Uncertainty:
+def from_information(estimator: Estimator, kind: str) -> Uncertainty:
     if (size := estimator.n_coordinates) > MAX_PARAMETERS:
         raise ValueError(
             f"The information matrix of {size} parameters would take {8 * size**2 / 1e9:.1f} GB "
@@ -198,12 +198,12 @@ def uncertainty(
 ) -> Uncertainty:
     """Of one of the `KINDS`, or "auto". Its doubts are the caller's to raise or to print."""
     check_kind(kind, bootstrap)
-    kind, doubts = estimator.survey.kind(kind), estimator.doubts_about_counts()
+    kind, doubts = estimator.kind(kind), estimator.doubts_about_counts()
     if kind == "bootstrap":
         spread = _bootstrap(estimator, bootstrap)
     else:
         with one_blas_thread() if estimator.n_coordinates < _THREADS_FROM else nullcontext():
-            spread = _from_information(estimator, kind)
+            spread = from_information(estimator, kind)
     if kind == "observed" and estimator.survey.is_complex:
         detail = "they take the rows as a simple random sample. Use the sandwich, the default."
         doubts.append(Doubt(InformationWarning, "These errors ignore the design", detail))

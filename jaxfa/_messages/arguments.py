@@ -20,7 +20,11 @@ T = TypeVar("T")
 _ELSEWHERE = {
     **dict.fromkeys(["rotate", "rotation"], "To rotate factors, call rotate(method) on their fit."),
     **dict.fromkeys(["se", "information", "bootstrap"], "Call standard_errors(kind) on the fit."),
-    "estimator": "For lavaan's MLR, call standard_errors('sandwich') on the fit.",
+    "estimator": (
+        "jaxfa.fit takes estimator='minres' or 'principal_axes'. For lavaan's MLR, call "
+        "standard_errors('sandwich') on the fit."
+    ),
+    **dict.fromkeys(["fm", "extraction"], "jaxfa.fit takes that as estimator=."),
     "fixed_x": "The likelihood is always conditional on the covariates.",
 }
 

@@ -2,20 +2,31 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypedDict
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxfa._messages import number_between, whole_number
+from jaxfa._messages import number_between, one_of, quoted, whole_number
 from jaxfa.core import Settings, default_floor, default_tolerance
 from jaxfa.families import SKEWNESS, Family, Interval, read_family
 
 # Below this floor the step's eigenvalues are mostly rounding error.
 LEAST_FLOOR = 1e-10
 _FLOAT64 = np.dtype(np.float64)
+_ESTIMATORS = ("ml", "minres", "principal_axes")
+# What other tools call them.
+_OTHER_NAMES = {
+    **dict.fromkeys(["uls", "ols", "minres"], "minres"),
+    **dict.fromkeys(
+        ["pa", "paf", "principal", "principal_axis", "principal_axes"], "principal_axes"
+    ),
+    **dict.fromkeys(["ml", "mle"], "ml"),
+}
+# The default `tol` and `max_iter` of other programs' principal axes.
+_ITERATIONS = {"psych": (1e-3, 50), "spss": (1e-3, 25)}
 
 
 @dataclass(frozen=True)
@@ -29,6 +40,8 @@ class Options:
     tol: float = default_tolerance(_FLOAT64)
     max_iter: int = 5000
     floor: float = default_floor(_FLOAT64)
+    estimator: str = "ml"
+    penalize_uniquenesses: bool = False
 
     def settings(self, family: Family) -> Settings:
         return Settings(self.method, frozenset(self.fixed).intersection(family._domains))
@@ -45,6 +58,7 @@ class FitOptions(TypedDict, total=False):
     max_iter: int | None
     min_uniqueness: float | None
     penalize_skewness: bool
+    penalize_uniquenesses: bool
     devices: Sequence[Any] | Mesh | None
     progress: bool | None
 
@@ -95,8 +109,54 @@ def read_fixed(fixed: Any, families: Sequence[Family], counts: Sequence[int]) ->
     return values
 
 
+def read_estimator(estimator: Any) -> str:
+    """That of an exploratory fit to continuous columns."""
+    if estimator is None:
+        return "ml"
+    if not isinstance(estimator, str):
+        raise TypeError(f"estimator must be one of {list(_ESTIMATORS)}, not {quoted(estimator)}.")
+    name, advice = estimator.lower(), ""
+    if name in _OTHER_NAMES:
+        advice = f" That one is called {_OTHER_NAMES[name]!r} here."
+    elif name == "mlr":
+        advice = " For lavaan's MLR, call standard_errors('sandwich') on the fit."
+    one_of("estimator", estimator, _ESTIMATORS, advice)
+    return estimator
+
+
+def _for_least_squares(
+    options: Options, given: Mapping[str, Any], families: Sequence[Family]
+) -> Options:
+    named = f"estimator={options.estimator!r}"
+    if others := [family.name for family in families if not family._gram_suffices]:
+        raise ValueError(
+            f"{named} fits correlations, so the {others[0]} family needs estimator='ml'."
+        )
+    if options.penalize_uniquenesses:
+        raise ValueError(f"penalize_uniquenesses is a penalty on the likelihood, not for {named}.")
+    methods = ["auto", *(_ITERATIONS if options.estimator == "principal_axes" else ())]
+    one_of("method", options.method, methods, f" These are the choices for {named}.")
+    if options.method == "auto":
+        return options
+    if options.n_starts not in (None, 1):
+        raise ValueError(f"method={options.method!r} has one start. For more, use method='auto'.")
+    tol, max_iter = _ITERATIONS[options.method]
+    return replace(
+        options,
+        tol=options.tol if "tol" in given else tol,
+        max_iter=options.max_iter if "max_iter" in given else max_iter,
+    )
+
+
+def check_method_is_no_estimator(method: Any) -> None:
+    """Other tools choose the estimator by `method`."""
+    if isinstance(method, str) and method.lower() in _OTHER_NAMES:
+        name = _OTHER_NAMES[method.lower()]
+        raise ValueError(f"method chooses the algorithm. For {method!r}, write estimator={name!r}.")
+
+
 def read_options(
-    keywords: FitOptions, families: Sequence[Family], counts: Sequence[int]
+    keywords: FitOptions, families: Sequence[Family], counts: Sequence[int], estimator: str = "ml"
 ) -> Options:
     given: dict[str, Any] = {name: value for name, value in keywords.items() if value is not None}
     checked: dict[str, Any] = {"fixed": read_fixed(given.get("fixed", {}), families, counts)}
@@ -108,7 +168,12 @@ def read_options(
     if "min_uniqueness" in given:
         least_floor = LEAST_FLOOR * (1 - np.finfo(float).eps)
         checked["floor"] = number_between("min_uniqueness", given["min_uniqueness"], least_floor, 1)
+    if not isinstance(penalized := given.get("penalize_uniquenesses", False), bool | np.bool_):
+        raise TypeError(f"penalize_uniquenesses must be True or False, not {quoted(penalized)}.")
+    checked |= {"estimator": estimator, "penalize_uniquenesses": bool(penalized)}
     options = Options(method=given.get("method", "auto"), **checked)
+    if estimator != "ml":
+        return _for_least_squares(options, given, families)
     for family in families:
         family._check_method(options.method)
     return options

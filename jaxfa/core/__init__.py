@@ -22,6 +22,7 @@ from jaxfa.core._path_likelihood import PathLikelihood, PathParams, Slabs
 from jaxfa.core._path_model import PathModel
 from jaxfa.core._path_pattern import Formula, Layout, PathPattern
 from jaxfa.core._paths import Cell, Entries, Ties
+from jaxfa.core._penalty import Spread, penalty_spread, soft_strength, wide_strength
 from jaxfa.core._problem import Params, Problem, Rows, Settings
 from jaxfa.core._solve import Solution, solve
 from jaxfa.core._solve_cfa import PathSolution, solve_cfa

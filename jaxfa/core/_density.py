@@ -22,7 +22,7 @@ class Conditional:
         root: (k, q, q). With W this, the covariance is C = W'W = (I + L' Psi^-1 L)^-1.
         scores: (n, q), the mean z.
         errors: (n, p), the residual less L z; zero where missing.
-        squared: (n,), the squared Mahalanobis distance.
+        squared: (n,), the squared Mahalanobis distance, with the ridge if the rows have one.
         log_det: (n,), the log determinant of the scale matrix.
     """
 
@@ -71,6 +71,8 @@ def _condition(loadings: Array, variances: Array, residual: Array, rows: Rows) -
     errors = rows.observed(residual - scores @ loadings.T)
     # A sum of squares, where the Woodbury form would cancel.
     squared = errors**2 @ (1 / variances) + (scores**2).sum(1)
+    if rows.ridge is not None:
+        squared += rows.spread(rows.masks() @ (rows.ridge[0] / variances))
     pivots = (root * identity_like(root)).sum(-1)
     log_det = rows.masks() @ (rows.real() * jnp.log(variances)) - 2 * jnp.log(pivots).sum(1)
     return Conditional(

@@ -155,6 +155,8 @@ def _factor_moments(params: Params, rows: Rows, latent: Latent) -> tuple[FactorM
         cross = (weighted.T @ given.errors).at[m:].add(-lift @ carried.T)
         errors = precision @ given.errors**2 + (carried * loadings).sum(1)
         errors += counts @ (1 - rows.masks()) * scale * params.uniquenesses
+        if (ridge := rows.ridge_under(precision)) is not None:
+            errors += ridge
 
         if (half := half_normal(params, rows, given)) is not None:
             ones = jnp.ones_like(half.mean)[:, None]

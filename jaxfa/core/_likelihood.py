@@ -89,6 +89,7 @@ def _ascend_on_fixed_scatter(
         n_steps=jnp.maximum(budget - 1, 0),
         tol=tol * INNER_SHARE,
         trace_length=TRACE_LENGTH,
+        ridge=problem.rows.ridge_under(weights),
     )
     params = Params(coefficients, profile.loadings(width), profile.best.uniquenesses, params.family)
     value = objective(params, problem)
@@ -122,6 +123,8 @@ def _ascend_on_fixed_rows(params: Params, problem: Problem, budget: Array, tol: 
 class FactorLikelihood(Objective):
     """Of `Params`. For a batch, `problem` has a leading axis, and a case names one and its factors.
 
+    A case that is penalised has a third entry, the rows' `ridge`.
+
     Attributes:
         family: Its held parameters are at their values.
         width: The number of columns in the loadings.
@@ -153,6 +156,8 @@ class FactorLikelihood(Objective):
     def case(self, case: Any) -> "FactorLikelihood":
         # A constant index spares a single large data set from being copied.
         one = take(self.problem, 0 if len(self.problem.n_obs) == 1 else case[0])
+        if len(case) > 2:
+            one = replace(one, rows=replace(one.rows, ridge=case[2]))
         return replace(self, problem=replace(one, n_factors=case[1]))
 
     def chart(self, params: Params) -> Chart:

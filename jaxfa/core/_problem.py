@@ -27,6 +27,7 @@ class Rows:
         block: If set, rows are visited this many at a time, which bounds the working memory.
         padding: (1,), if set: this many last columns are padding. Such a column is observed and
             zero, with no loadings and a uniqueness and floor of one, so no step moves it.
+        ridge: (1, p), if the uniquenesses are penalised: it is added to each squared error.
     """
 
     values: AnyArray
@@ -36,6 +37,7 @@ class Rows:
     pattern: AnyArray | None = None
     block: int | None = static(None)
     padding: AnyArray | None = None
+    ridge: AnyArray | None = None
 
     @property
     def complete(self) -> bool:
@@ -69,6 +71,12 @@ class Rows:
         if self.pattern is None:
             return by_row
         return jax.ops.segment_sum(by_row, self.pattern, len(self.patterns))
+
+    def ridge_under(self, weights: Array) -> Array | None:
+        """(p,), the sum of the ridge over the observed cells, with these weights for the rows."""
+        if self.ridge is None:
+            return None
+        return self.ridge[0] * self.sum(lambda rows, own: rows.collect(own) @ rows.masks(), weights)
 
     def observed(self, by_cell: Array) -> Array:
         """Zero where the value is missing."""

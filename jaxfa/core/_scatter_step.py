@@ -9,6 +9,8 @@ eigenvalues and eigenvectors of Psi^-1/2 S Psi^-1/2, and "keep" the q largest th
 
 as in Jöreskog (1967). Newton's method lowers the discrepancy. For complete data with more columns
 than rows, `gram_step` takes theta from the rows' n x n Gram matrix instead.
+
+A penalty adds sum ridge / psi to the discrepancy, and leaves the best loadings as they are.
 """
 
 from dataclasses import replace
@@ -43,6 +45,7 @@ class _Point:
     vectors: Array
     kept: Array
     discrepancy: Array
+    penalties: Array | None = None
 
 
 @pytree
@@ -70,12 +73,16 @@ class Profile:
         return jnp.sqrt(best.uniquenesses)[:, None] * best.vectors[:, :width] * lengths[None]
 
 
-def _evaluate(scatter: Array, uniquenesses: Array, n_factors: Array) -> _Point:
+def _evaluate(scatter: Array, uniquenesses: Array, n_factors: Array, ridge: Array | None) -> _Point:
     scale = jax.lax.rsqrt(uniquenesses)
     values, vectors = eigh(scatter * scale[:, None] * scale[None, :])
     kept = (jnp.arange(len(values)) < n_factors) & (values > 1)
     terms = jnp.where(kept, jnp.log(jnp.where(kept, values, 1)) + 1, values)
-    return _Point(uniquenesses, values, vectors, kept, (jnp.log(uniquenesses) + terms).sum())
+    penalties = None if ridge is None else ridge / uniquenesses
+    if penalties is not None:
+        terms += penalties
+    discrepancy = (jnp.log(uniquenesses) + terms).sum()
+    return _Point(uniquenesses, values, vectors, kept, discrepancy, penalties)
 
 
 def _observed_curvature(point: _Point, projector: Array, width: int) -> Array:
@@ -101,12 +108,15 @@ def _propose(
     eps = jnp.finfo(psi.dtype).eps
     projector = (vectors * rest[None]) @ vectors.T
     gradient = vectors**2 @ (rest * (1 - point.values))
+    own, bend = jnp.diagonal(projector) ** 2, None
+    if point.penalties is not None:
+        gradient, own, bend = gradient - point.penalties, own + point.penalties, point.penalties
     barrier = jnp.maximum(gradient, 0) / jnp.maximum(1 - floor / psi, eps)
-    scale = jax.lax.rsqrt(jnp.diagonal(projector) ** 2 + barrier + eps**2)
+    scale = jax.lax.rsqrt(own + barrier + eps**2)
 
     def step_with(curvature: Array, barrier: Array) -> Array:
-        # The ridge covers models that are not identified.
-        diagonal = barrier * scale**2 + damping + eps**0.5
+        # The last term covers models that are not identified.
+        diagonal = (barrier if bend is None else barrier + bend) * scale**2 + damping + eps**0.5
         matrix = curvature * scale[:, None] * scale[None, :] + jnp.diag(diagonal)
         return -scale * solve_positive(matrix, scale * gradient)
 
@@ -139,12 +149,13 @@ def fit_scatter(
     tol: Array,
     reversible: bool = False,
     trace_length: int = 1,
+    ridge: Array | None = None,
 ) -> Profile:
     """Improve the uniquenesses up to `n_steps` times, which may be traced unless `reversible`."""
     zero = jnp.zeros_like(uniquenesses[0])
 
     def advance(search: Profile) -> Profile:
-        point, first = _evaluate(scatter, search.trial, n_factors), search.accepted < 0
+        point, first = _evaluate(scatter, search.trial, n_factors, ridge), search.accepted < 0
         # Every eigenvalue carries the rounding error of the largest.
         noise = jnp.finfo(scatter.dtype).eps * (point.values[0] + jnp.abs(point.discrepancy))
         better = first | (point.discrepancy <= search.best.discrepancy + noise)
@@ -169,7 +180,7 @@ def fit_scatter(
         hopeful = search.damping < _FIRST_DAMPING * _DAMPING_RATE**_MAX_REFUSALS
         return (search.accepted < n_steps) & (search.shortfall > tol) & hopeful
 
-    blank = _Point(uniquenesses, uniquenesses, scatter, uniquenesses < 0, zero)
+    blank = _Point(uniquenesses, uniquenesses, scatter, uniquenesses < 0, zero, ridge)
     trace = jnp.zeros(trace_length, scatter.dtype)
     search = Profile(blank, uniquenesses, zero, jnp.int32(-1), zero + jnp.inf, zero, trace)
     return repeat_while(unfinished, advance, search, 2 * n_steps + _MAX_REFUSALS, reversible)
@@ -206,6 +217,7 @@ def scatter_step(
     least = 1 / (1 + SKEWNESS.radius(uniquenesses.dtype) ** 2)
     floor = jnp.pad(problem.floor, (0, len(uniquenesses) - p), constant_values=least)
     coefficients, centred = centred_scatter(params, latent, problem)
+    ridge = problem.rows.ridge_under(latent.precision[0])
     profile = fit_scatter(
         centred,
         uniquenesses,
@@ -215,6 +227,7 @@ def scatter_step(
         n_steps=1,
         tol=tol * INNER_SHARE,
         reversible=settings.reversible,
+        ridge=None if ridge is None else jnp.pad(ridge, (0, len(uniquenesses) - p)),
     )
     loadings, uniquenesses = align_signs(profile.loadings(width), params), profile.best.uniquenesses
     family = family._from_latent_column(loadings, uniquenesses)
@@ -223,10 +236,11 @@ def scatter_step(
 
 @pytree
 class ScatterRoot:
-    """A scatter matrix S = R R', as the (p, n) matrix R and the diagonal of S."""
+    """A scatter matrix S = R R', as the (p, n) matrix R and the diagonal of S; and any ridge."""
 
     matrix: Array
     diagonal: Array
+    ridge: Array | None
 
 
 @pytree
@@ -251,7 +265,8 @@ def centred_root(params: Params, weights: Array, rows: Rows) -> tuple[Array, Sca
     weighted = (weights[:, None] * rows.design).T
     coefficients = solve_positive(weighted @ rows.design, weighted @ rows.values)
     root = safe_sqrt(weights)[:, None] * residuals(replace(params, coefficients=coefficients), rows)
-    return coefficients, ScatterRoot(root.T, jnp.ones_like(weights) @ root**2)
+    diagonal = jnp.ones_like(weights) @ root**2
+    return coefficients, ScatterRoot(root.T, diagonal, rows.ridge_under(weights))
 
 
 def gram_profile(root: ScatterRoot, psi: Array, problem: Problem, width: int) -> GramProfile:
@@ -269,6 +284,8 @@ def gram_profile(root: ScatterRoot, psi: Array, problem: Problem, width: int) ->
         lambda: root.diagonal / psi - squares.sum(1),
     )
     ratios = left + squares @ (1 / leading)
+    if root.ridge is not None:
+        ratios += root.ridge / psi
     unexplained = 1 - squares @ ((1 - 1 / leading) / leading)
     return GramProfile(
         loadings=along * safe_sqrt(1 - 1 / leading)[None],

@@ -23,6 +23,7 @@ from jaxfa._optimize import (
 from jaxfa.core._arguments import by_completeness, family_holding, read_rows
 from jaxfa.core._likelihood import FactorLikelihood
 from jaxfa.core._model import FactorModel, canonical, to_model, to_params, typed_family
+from jaxfa.core._penalty import penalty_spread, soft_strength, wide_strength
 from jaxfa.core._problem import Params, Problem, Rows, Settings
 from jaxfa.core._starts import Kind, blank_params, fresh_kinds, n_draws, skew_kinds
 from jaxfa.core._units import (
@@ -47,7 +48,8 @@ class Solution:
 
     Attributes:
         model: In the canonical rotation, where L' Psi^-1 L is diagonal.
-        loglik: The weighted log-likelihood, with all constants. NaN if every start failed.
+        loglik: The weighted log-likelihood, with all constants and no penalty. NaN if every start
+            failed.
         converged: Whether the best start ended within the tolerance of a maximum.
         n_steps: The steps that it took.
         heywood: (p,), true where a uniqueness is on its floor.
@@ -71,6 +73,16 @@ class _Plan:
     width: int
     n_starts: int
     missing: bool | None
+    penalized: bool
+
+
+def _ridge(rows: Rows, n_obs: Array, n_factors: Array, family: Family) -> Array:
+    """For rows in standard units, with NaN for missing."""
+    spread = penalty_spread(rows.values, rows.design, rows.weights, family._weighs_rows)
+    strength = soft_strength(n_obs)
+    if family._weighs_rows and len(rows.values) < rows.values.shape[1]:
+        strength += wide_strength(spread, rows.weights * n_obs, n_factors)
+    return strength * spread.variances[None]
 
 
 def _polish(params: Params, likelihood: FactorLikelihood) -> Params:
@@ -155,6 +167,7 @@ def _solve(
         units.standard_design(rows.design),
         rows.weights / n_obs,
     )
+    ridge = _ridge(standard, n_obs, n_factors, family) if plan.penalized else None
     held = {name: getattr(family, name) for name in settings.fixed}
     if init is None:
         blank = blank_params(family, rows.design.shape[1], p, plan.width)
@@ -164,7 +177,8 @@ def _solve(
         base = jax.tree.map(lambda leaf: leaf.astype(dtype), base)
 
     def fit(block: Rows) -> tuple[Params, Array, Progress, Array]:
-        problem = Problem(block, jnp.broadcast_to(floor, (p,)), n_obs, n_factors)
+        plain = Problem(block, jnp.broadcast_to(floor, (p,)), n_obs, n_factors)
+        problem = replace(plain, rows=replace(block, ridge=ridge))
         likelihood = FactorLikelihood(problem, base.family, plan.width, settings)
         start, still, stops = jax.lax.stop_gradient((base, likelihood, limits))
         best, objectives = _search(start, init is not None, still, key, stops, plan)
@@ -188,7 +202,7 @@ def _solve(
             params, uniquenesses=params.uniquenesses + lift, family=params.family._with(carried)
         )
         params = at_maximum(params, likelihood)
-        return params, likelihood.value(params), best, objectives
+        return params, replace(likelihood, problem=plain).value(params), best, objectives
 
     params, mean, best, objectives = by_completeness(fit, standard, plan.missing)
     jacobian = rows.weights @ observed.astype(dtype) @ jnp.log(units.scale)
@@ -223,6 +237,7 @@ def solve(
     max_iter: ArrayLike = 5000,
     min_uniqueness: ArrayLike | None = None,
     missing: bool | None = None,
+    penalize_uniquenesses: bool = False,
 ) -> Solution:
     """Fit a factor model by maximum likelihood, under any JAX transformation.
 
@@ -248,6 +263,7 @@ def solve(
         min_uniqueness: The floor, as a share of each column's trimmed variance. By default it is
             1e-6 in float64 and 1e-4 in float32.
         missing: Whether `y` holds NaN. When `y` is traced, saying so halves the compilation.
+        penalize_uniquenesses: As in `jaxfa.fit`. It must be static.
 
     Example:
         >>> solution = jaxfa.core.solve(jaxfa.datasets.exam_marks().to_numpy(), 1, n_starts=1)
@@ -288,5 +304,5 @@ def solve(
             jnp.asarray(max_iter, jnp.int32),
             jnp.asarray(default_tolerance(dtype) if tol is None else tol, dtype),
         ),
-        _Plan(Settings(method, names), width, n_starts, missing),
+        _Plan(Settings(method, names), width, n_starts, missing, bool(penalize_uniquenesses)),
     )

@@ -13,9 +13,9 @@ from jaxfa.core._model import FactorModel
 from jaxfa.families import ON_BOUND
 
 # Values beyond this many standard deviations are left out of a column's centre and scale.
-_TRIM_AT = 3.0
+TRIM_AT = 3.0
 # Each round uncovers the wild values that still wilder ones had hidden.
-_TRIM_ROUNDS = 2
+TRIM_ROUNDS = 2
 
 
 def default_floor(dtype: np.dtype) -> float:
@@ -40,7 +40,7 @@ def on_floor(uniquenesses: Any, floor: Any, residual_variances: Any = 1.0) -> An
     return (gap <= default_floor(uniquenesses.dtype) / 2) & (gap <= ON_BOUND * residual_variances)
 
 
-def centre_and_scale(values: Any, weights: Any, rounds: int = _TRIM_ROUNDS) -> tuple[Any, Any]:
+def centre_and_scale(values: Any, weights: Any, rounds: int = TRIM_ROUNDS) -> tuple[Any, Any]:
     """A mean and standard deviation for each column that one wild value cannot move.
 
     The scale never exceeds the ordinary standard deviation. NaN is skipped.
@@ -58,7 +58,7 @@ def centre_and_scale(values: Any, weights: Any, rounds: int = _TRIM_ROUNDS) -> t
 
     centre, variance, squares = moments(observed)
     for _ in range(rounds):
-        middle, inner, squares = moments(observed & (squares <= _TRIM_AT**2 * variance[None]))
+        middle, inner, squares = moments(observed & (squares <= TRIM_AT**2 * variance[None]))
         # Trimming a column that is mostly one value may leave only that value, and its rounding.
         usable = (inner > (64 * xp.finfo(values.dtype).eps * middle) ** 2) & (inner < variance)
         centre, variance = xp.where(usable, middle, centre), xp.where(usable, inner, variance)

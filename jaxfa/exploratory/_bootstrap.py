@@ -34,6 +34,10 @@ class BootstrapTest(Saved, kind="exploratory.bootstrap_test"):
 
 
 def _check_nested(null: State, alternative: State) -> None:
+    if null.by_least_squares or alternative.by_least_squares:
+        raise ValueError("A likelihood ratio test needs two fits with estimator='ml'.")
+    if null.options.penalize_uniquenesses != alternative.options.penalize_uniquenesses:
+        raise ValueError("Only one of the two fits has penalize_uniquenesses=True.")
     first, second = null.source.dataset, alternative.source.dataset
     for name in ("values", "design", "weights"):
         if not np.array_equal(getattr(first, name), getattr(second, name), equal_nan=True):

@@ -19,6 +19,7 @@ from jaxfa._messages import (
 )
 from jaxfa.core import column_spread
 from jaxfa.exploratory._floor import UNBOUNDED, floor_doubts
+from jaxfa.exploratory._moments import indefinite_doubts
 from jaxfa.exploratory._rows import least_distance
 from jaxfa.exploratory._state import State
 
@@ -36,7 +37,9 @@ def _convergence(state: State) -> list[Doubt]:
                 ", or use method='auto'" * (state.options.method != "auto")
             )
         else:
-            advice = "No step could improve it; the likelihood may be degenerate"
+            advice = "No step could improve it" + (
+                "; the likelihood may be degenerate" * (not state.by_least_squares)
+            )
         detail = f"the best start stopped after {counted(found.n_steps, 'step')}. {advice}."
         doubts.append(Doubt(ConvergenceWarning, "Not converged", detail))
     else:
@@ -57,10 +60,11 @@ def _spikes(state: State) -> list[Doubt]:
         )
         return [Doubt(DegenerateWarning, UNBOUNDED, detail)]
     if state.found.collapsed:
+        cure = "penalize_uniquenesses=True, " * (not state.options.penalize_uniquenesses)
         detail = (
             "every start put nearly all the weight on a few rows that the model fits exactly. This "
-            "happens to heavy-tailed families when columns are many for the rows. Use the normal "
-            "family, or lighter tails with fixed=."
+            f"happens to heavy-tailed families when columns are many for the rows. Use {cure}the "
+            "normal family, or lighter tails with fixed=."
         )
         return [Doubt(DegenerateWarning, UNBOUNDED, detail)]
     return []
@@ -98,6 +102,8 @@ def _wild_values(state: State) -> list[Doubt]:
 def _gaps(state: State) -> list[Doubt]:
     if (source := state.source).streamed_n_obs:  # One chunk does not show the pattern of them all.
         return []
+    if state.by_least_squares:  # It has refused any pair of columns that the gaps keep apart.
+        return indefinite_doubts(source, state.moments)
     return doubts_about_gaps(source.dataset.patterns[0], source.columns, state.n_factors)
 
 

@@ -16,6 +16,8 @@ With G and C padded by zeros where f holds x, the Hessian of minus the log-likel
 summed over the patterns, less the sum over the rows of 4 g_dd s s'. Its other blocks are the sums
 of 2 g_d,theta s and of -g_theta,theta. Each sum is a matrix product.
 
+A ridge adds ridge / psi^2 to u^2 in s, and the sum of w ridge / psi^3 to the diagonal for psi.
+
 The coordinates are B, L and psi, each flattened, and then theta's working coordinates.
 """
 
@@ -44,7 +46,10 @@ def _flat(by_column: np.ndarray, by_variance: np.ndarray, m: int) -> np.ndarray:
 def _half_slopes(block: Block) -> np.ndarray:
     """s, (k, r, coordinates)."""
     (u, f), m = _vectors(block), block.design.shape[-1]
-    return _flat(u[..., None] * f[..., None, :], u**2 / 2, m)
+    squares = (
+        u**2 if block.rows.ridge is None else u**2 + block.penalties / block.model.uniquenesses
+    )
+    return _flat(u[..., None] * f[..., None, :], squares / 2, m)
 
 
 def _pattern_terms(block: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -93,6 +98,10 @@ def hessian(model: FactorModel, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
             mixed += square.transpose(1, 2, 0) @ tall.swapaxes(0, 1)
         variances += np.einsum("kij,kij->ij", P, U - N / 2 * P)
         diagonal = U.diagonal(0, 1, 2) - N[:, 0] * P.diagonal(0, 1, 2)
+        if rows.ridge is not None:
+            lift = w.sum(1) * block.penalties[:, 0] / model.uniquenesses
+            diagonal += lift
+            variances[columns, columns] += lift.sum(0) / model.uniquenesses
         gradient[:size] -= _flat((E - N * G).sum(0), diagonal.sum(0) / 2, m)
         if curved:
             s, second = _half_slopes(block).reshape(-1, size), bend[block.index.ravel(), 0]

@@ -17,10 +17,10 @@ from jaxfa._results import (
     Report,
     Saved,
     cells,
-    likelihood_lines,
 )
 from jaxfa.exploratory._doubts import doubts_about
 from jaxfa.exploratory._estimates import Estimates
+from jaxfa.exploratory._estimation import estimation_lines
 from jaxfa.exploratory._naming import unused
 from jaxfa.exploratory._rotating import described_rotation, rotation_of
 from jaxfa.exploratory._state import State
@@ -111,13 +111,13 @@ def check_belongs(errors: StandardErrors, state: State) -> None:
 
 
 def _heading(state: State) -> list[str]:
-    found, source, view = state.found, state.source, state.view
+    source, view = state.source, state.view
     rotation = described_rotation(*rotation_of(view, source.columns))
     units = "standardized" if state.is_standard else "original units"
     return [
         f"Factor analysis: {state.family.name} family, {counted(state.n_factors, 'factor')}, "
         f"{counted(source.n_obs, 'observation')} of {len(source.columns)} variables",
-        *likelihood_lines(found.loglik, state.n_params, source.n_obs, found),
+        *estimation_lines(state),
         f"Rotation: {rotation}; {units}",
         *source.survey.lines(),
     ]

@@ -100,21 +100,29 @@ def _canonical_nearby(model: FactorModel) -> Callable[[FactorModel], np.ndarray]
 
 
 @quietly
-def estimates_slopes(model: FactorModel, view: View, tangents: FactorModel) -> Estimates:
+def estimates_slopes(
+    model: FactorModel, view: View, tangents: FactorModel, canonical: bool = True
+) -> Estimates:
     """The derivatives of the estimates along each of k directions, exact to rounding.
 
     Args:
         model: In NumPy, the model that the view was made for.
         view: Its rotation follows the model, by the implicit function theorem.
         tangents: The directions, on a leading axis of every leaf. So are the results.
+        canonical: Whether unrotated factors follow the canonical rotation, or stay as the
+            tangents leave them.
     """
-    if view.rule is None or view.minimum is None:
-        rotation = _canonical_nearby(model)
-    else:
+    if view.rule is not None and view.minimum is not None:
         followed = follow_nearby(standard_loadings(model), view.rule, view.minimum.matrix)
 
         def rotation(moved: FactorModel) -> np.ndarray:
             return followed(standard_loadings(moved))
+    elif canonical:
+        rotation = _canonical_nearby(model)  # type: ignore[assignment]
+    else:
+
+        def rotation(moved: FactorModel) -> np.ndarray:
+            return np.tile(view.matrix + 0j, (len(moved.mean), 1, 1))
 
     def along(some: FactorModel) -> Estimates:
         moved = jax.tree.map(lambda x, slope: x + 1j * COMPLEX_STEP * slope, model, some)

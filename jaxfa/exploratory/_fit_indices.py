@@ -23,8 +23,9 @@ from jaxfa._search import progress_bar
 from jaxfa.core import WIDE, FactorModel
 from jaxfa.exploratory._doubts import is_degenerate
 from jaxfa.exploratory._estimates import scale_matrix
+from jaxfa.exploratory._found import Found
+from jaxfa.exploratory._residual_test import residual_indices
 from jaxfa.exploratory._scaling import scaling_factors
-from jaxfa.exploratory._search import Found
 from jaxfa.exploratory._state import State
 from jaxfa.exploratory._unrestricted import unrestricted
 from jaxfa.exploratory._unrestricted_skew import as_factors, unrestricted_skew, without_skewness
@@ -113,7 +114,8 @@ def extremes(state: State) -> tuple[State, State]:
                 for diagonal in (True, False):
                     founds.append(_extreme(state, diagonal, lambda: bar.update(0)))
                     bar.update()
-        _EXTREMES[state.found] = replace(state, found=founds[0]), replace(state, found=founds[1])
+        plain = replace(state, options=replace(state.options, penalize_uniquenesses=False))
+        _EXTREMES[state.found] = replace(plain, found=founds[0]), replace(plain, found=founds[1])
     return _EXTREMES[state.found]
 
 
@@ -145,6 +147,11 @@ def _factors(state: State, own: ChiSquareTest, baseline: ChiSquareTest) -> tuple
 
 
 def lr_test(state: State, bartlett: bool | None) -> ChiSquareTest:
+    if state.by_least_squares:
+        raise ValueError(
+            f"A likelihood ratio test needs estimator='ml', not {state.options.estimator!r}. "
+            "fit_indices() has a test of this fit's residuals."
+        )
     scaled = state.source.survey.is_complex
     correctable = state.family._gram_suffices and state.source.dataset.complete and not scaled
     if bartlett and not correctable:
@@ -164,6 +171,8 @@ def lr_test(state: State, bartlett: bool | None) -> ChiSquareTest:
 
 
 def indices(state: State) -> pd.Series:
+    if state.by_least_squares:
+        return residual_indices(state)
     scaled = state.source.survey.is_complex
     if (tests := _tests(state)) is None:
         values = pd.Series(

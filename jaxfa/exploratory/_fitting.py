@@ -10,7 +10,6 @@ from jax.sharding import Mesh
 from jaxfa._data import (
     Sample,
     feasible_counts,
-    min_rows,
     own_copy,
     read_batch,
     read_covariance,
@@ -18,24 +17,22 @@ from jaxfa._data import (
     read_sample,
 )
 from jaxfa._messages import (
-    ConvergenceWarning,
     DataWarning,
     IdentificationWarning,
     check_keywords,
     keywords_of,
-    listed,
     listing_options,
     one_of,
-    warn,
     warn_of,
-    whole_number,
 )
 from jaxfa._numerics import follows_progress
 from jaxfa._search import (
     FitOptions,
     Options,
+    check_method_is_no_estimator,
     progress_bar,
     read_devices,
+    read_estimator,
     read_families,
     read_options,
 )
@@ -43,9 +40,9 @@ from jaxfa.exploratory._bootstrap import BootstrapTest, nested_test
 from jaxfa.exploratory._collections import FitList, Selection
 from jaxfa.exploratory._doubts import doubts_about, is_degenerate, warn_about_many
 from jaxfa.exploratory._estimates import View
-from jaxfa.exploratory._packing import single_problem
+from jaxfa.exploratory._folds import cross_validated
+from jaxfa.exploratory._moments import check_correlations
 from jaxfa.exploratory._result import FactorFit
-from jaxfa.exploratory._rowwise import log_densities
 from jaxfa.exploratory._search import fit_all, padded_model
 from jaxfa.exploratory._state import State
 from jaxfa.families import Family
@@ -60,13 +57,21 @@ class _Request(NamedTuple):
 
 
 def _read_request(
-    samples: Sequence[Sample], counts: Iterable[Any], names: Any, keywords: FitOptions
+    samples: Sequence[Sample],
+    counts: Iterable[Any],
+    names: Any,
+    keywords: FitOptions,
+    estimator: str | None,
 ) -> _Request:
     first, fewest = samples[0], min(sample.n_rows for sample in samples)
     shape = len(first.columns), fewest, len(first.covariate_names)
     families = read_families(names, keywords)
     counts = feasible_counts(counts, *shape)
-    options, mesh = read_options(keywords, families, counts), read_devices(keywords.get("devices"))
+    check_method_is_no_estimator(keywords.get("method"))
+    options = read_options(keywords, families, counts, read_estimator(estimator))
+    for sample in samples if options.estimator != "ml" else ():
+        check_correlations(sample)
+    mesh = read_devices(keywords.get("devices"))
     return _Request(families, counts, options, mesh, keywords.get("progress"))
 
 
@@ -85,40 +90,16 @@ def _fit_states(samples: Sequence[Sample], request: _Request) -> dict[tuple[int,
     return {key: states[key] for key in keys}
 
 
-def _cross_validated(sample: Sample, request: _Request, n_folds: int) -> list[float]:
-    """For each model, the sum of the log densities of the rows while they are held out."""
-    data, (families, counts, options, mesh, progress) = sample.dataset, request
-    n, needed = len(data.weights), min_rows(max(counts), len(sample.covariate_names))
-    survey, n_folds = sample.survey, whole_number("n_folds", n_folds, 2)
-    count = survey.n_clusters or n
-    fold = np.random.default_rng(options.seed).permutation(count)[survey.units(n)] % n_folds
-    if n_folds > count or n - np.bincount(fold).max() < needed:
-        raise ValueError(
-            f"{count} {'clusters' if survey.n_clusters else 'rows'} are too few for {n_folds} "
-            f"folds that each fit {needed} or more rows."
-        )
-    training = [data.reweighted(data.weights * (fold != k)) for k in range(n_folds)]
-    rows = single_problem(data, max(counts), options.floor, compress=False).rows
-    totals, unsound = {(f.name, q): data.log_jacobian for f in families for q in counts}, set()
-    with progress_bar(n_folds * len(totals), "folds", progress) as bar:
-        fits = fit_all(training, families, counts, options, mesh, lambda: bar.update(0))
-        for (k, name, q), found in fits:
-            model = padded_model(data.units.inverse().restore(found.model), max(counts))
-            totals[name, q] += (data.weights * log_densities(model, rows)[:n])[fold == k].sum()
-            if found.collapsed or not found.converged:
-                unsound.add((name, q))
-            bar.update()
-    if doubtful := [key for key in totals if key in unsound]:
-        warn(f"Some folds had no proper maximum for {listed(doubtful)}.", ConvergenceWarning)
-    return list(totals.values())
-
-
 def fit_one_model(
-    samples: Sequence[Sample], n_factors: int, family: str | Family, keywords: FitOptions
+    samples: Sequence[Sample],
+    n_factors: int,
+    family: str | Family,
+    keywords: FitOptions,
+    estimator: str | None = None,
 ) -> list[State]:
     if isinstance(family, list | tuple):
         raise TypeError(f"family must be one name, not {family!r}. To compare, use jaxfa.select.")
-    request = _read_request(samples, [n_factors], [family], keywords)
+    request = _read_request(samples, [n_factors], [family], keywords, estimator)
     return list(_fit_states(samples, request).values())
 
 
@@ -137,9 +118,13 @@ def fit_without_factors(
 
 
 def _fit_one(
-    sample: Sample, n_factors: int, family: str | Family, keywords: FitOptions
+    sample: Sample,
+    n_factors: int,
+    family: str | Family,
+    keywords: FitOptions,
+    estimator: str | None,
 ) -> FactorFit:
-    (state,) = fit_one_model([sample], n_factors, family, keywords)
+    (state,) = fit_one_model([sample], n_factors, family, keywords, estimator)
     warn_of(doubts_about(state))
     return FactorFit(state)
 
@@ -154,9 +139,10 @@ def fit(
     sample_weight: Any = None,
     weight_kind: str = "frequency",
     cluster: Any = None,
+    estimator: str | None = None,
     **options: Unpack[FitOptions],
 ) -> FactorFit:
-    """Fit a factor model by maximum likelihood, from several starts.
+    """Fit a factor model: by default by maximum likelihood, from several starts.
 
     Args:
         data: A data frame or array of numbers, one row an observation. NaN means missing.
@@ -171,12 +157,15 @@ def fit(
         weight_kind: `"frequency"`; or `"sampling"` for survey weights, whose scale does not matter.
         cluster: A label for each row, or the name of a column that holds them. Rows with the same
             label may depend on each other.
+        estimator: `"ml"`, the default; or for the normal family `"minres"` or `"principal_axes"`,
+            which fit the pairwise correlations by least squares, from one start.
         **options: See below.
 
     Keyword Args:
         fixed (dict): Parameters of the family to hold, such as `{"df": 4}`.
         method (str): `"auto"`, or a published algorithm: `"em"`, `"ecme"` or `"px_ecme"`, and for
-            the skew families `"ecm"`.
+            the skew families `"ecm"`. Principal axes run to convergence, or stop as in `"psych"`
+            or `"spss"`, whose defaults and meaning of `tol` and `max_iter` then apply.
         n_starts (int): By default 16 to about 160, with more where the starts disagree, and as few
             as 4 on very large data.
         seed (int): For the random starts; 0 by default.
@@ -185,6 +174,8 @@ def fit(
         min_uniqueness (float): The floor, as a share of each column's variance without its wild
             values; 1e-6 by default.
         penalize_skewness (bool): Whether to penalise the skewness, which keeps it finite.
+        penalize_uniquenesses (bool): Whether to keep every uniqueness positive, by a penalty that
+            vanishes as rows are added. `loglik` does not include it.
         devices (list): JAX devices, or a mesh, to spread the work over.
         progress (bool): Whether to show a bar; by default on long work in a terminal or notebook.
 
@@ -202,7 +193,7 @@ def fit(
     sample = own_copy(
         read_sample(data, covariates, sample_weight, weight_kind=weight_kind, cluster=cluster)
     )
-    return _fit_one(sample, n_factors, family, options)
+    return _fit_one(sample, n_factors, family, options, estimator)
 
 
 @follows_progress
@@ -212,6 +203,7 @@ def fit_covariance(
     n_factors: int,
     *,
     smooth: bool = False,
+    estimator: str | None = None,
     **options: Unpack[FitOptions],
 ) -> FactorFit:
     """Fit the normal family to a covariance or correlation matrix.
@@ -225,6 +217,7 @@ def fit_covariance(
         n_factors: The number of factors.
         smooth: Whether to repair a matrix that is not positive definite, by raising the
             eigenvalues of its correlations to just above zero.
+        estimator: As in `fit`. `"minres"` and `"principal_axes"` need no such repair.
         **options: Those of `fit`.
 
     Example:
@@ -239,7 +232,8 @@ def fit_covariance(
     if "family" in options:
         one_of("family for a covariance matrix", options.pop("family"), ["normal"])  # type: ignore[typeddict-item]
     check_keywords(options, keywords_of(fit_covariance))
-    return _fit_one(read_covariance(matrix, n_obs, smooth), n_factors, "normal", options)
+    sample = read_covariance(matrix, n_obs, smooth, read_estimator(estimator) != "ml")
+    return _fit_one(sample, n_factors, "normal", options, estimator)
 
 
 @listing_options
@@ -256,12 +250,14 @@ def select(
     sample_weight: Any = None,
     weight_kind: str = "frequency",
     cluster: Any = None,
+    estimator: str | None = None,
     **options: Unpack[FitOptions],
 ) -> Selection:
     """Fit every combination of a family and a number of factors, and compare them.
 
     Each model also starts from its neighbours' solutions, so none scores below one nested in it.
     The exception is a skew-t whose `df` is on its bound of 1.1, since the t's can go lower.
+    By least squares, or with a penalty, the criteria take the likelihood at those estimates.
     The other arguments are those of `fit`; `fixed` applies to the families that have the parameter.
 
     Args:
@@ -279,18 +275,20 @@ def select(
         1
     """
     one_of("criterion", criterion, ["bic", "aic", "cv"])
-    sample = own_copy(
-        read_rows_or_matrix(data, n_obs, smooth, covariates, sample_weight, weight_kind, cluster)
+    rowwise, indefinite = (
+        (covariates, sample_weight, weight_kind, cluster),
+        read_estimator(estimator) != "ml",
     )
+    sample = own_copy(read_rows_or_matrix(data, n_obs, smooth, *rowwise, indefinite))
     counts = n_factors if isinstance(n_factors, Iterable) else [n_factors]
-    request = _read_request([sample], counts, family, options)
+    request = _read_request([sample], counts, family, options, estimator)
     if n_obs is not None:
         one_of("criterion for a covariance matrix", criterion, ["bic", "aic"])
         for chosen in request.families:
             one_of("family for a covariance matrix", chosen.name, ["normal"])
     extra: dict[str, list[Any]] = {}
     if criterion == "cv":
-        extra["cv_loglik"] = _cross_validated(sample, request, n_folds)
+        extra["cv_loglik"] = cross_validated(sample, n_folds, *request)
     else:  # Few clusters bear on errors, and not on these criteria.
         warn_of(doubt for doubt in sample.doubts_about_counts if doubt.category is DataWarning)
     states = {key[1:]: state for key, state in _fit_states([sample], request).items()}
@@ -309,6 +307,7 @@ def fit_many(
     sample_weight: Any = None,
     weight_kind: str = "frequency",
     cluster: Any = None,
+    estimator: str | None = None,
     **options: Unpack[FitOptions],
 ) -> FitList:
     """Fit one model to each of many data sets, in one batch.
@@ -322,6 +321,7 @@ def fit_many(
         sample_weight: None, or those of each data set.
         weight_kind: As in `fit`.
         cluster: None, the name of a column, or the labels of each data set.
+        estimator: As in `fit`.
         **options: Those of `fit`. A small `n_starts` saves the most time.
 
     Example:
@@ -331,7 +331,7 @@ def fit_many(
     """
     batch = read_batch(datasets, covariates, sample_weight, weight_kind, cluster)
     samples = [own_copy(sample) for sample in batch]
-    states = fit_one_model(samples, n_factors, family, options)
+    states = fit_one_model(samples, n_factors, family, options, estimator)
     warn_about_many(states, range(len(states)), "data sets")
     return FitList(map(FactorFit, states))
 

@@ -31,6 +31,7 @@ _ENOUGH_ROWS = 2000
 _FEW_ROWS, _FEW_ROWS_A_COLUMN = 500, 10
 # A column nearly repeats another if the model correlates them beyond this.
 _REPEATS = 0.95
+_CURE = "penalize_uniquenesses=True keeps every uniqueness positive"
 
 
 def _exactly_fitted(state: State) -> np.ndarray:
@@ -82,16 +83,33 @@ def _heywood_cause(state: State) -> str:
     return f"This is the maximum, but it suggests that {cause}."
 
 
+def _least_squares_doubt(state: State) -> Doubt:
+    model, floored = state.standard_model, state.floored
+    largest = ((model.loadings**2).sum(1) / state.moments.spread**2)[floored].max()
+    each, most = ("each of ", "up to ") if floored.sum() > 1 else ("", "")
+    detail = (
+        f"the uniqueness of {each}{listed(state.source.columns[floored])} is on its floor, and the "
+        f"communality is {most}{largest:.3f} of the variance. A factor may rest on too few "
+        f"columns, or their number be wrong. With estimator='ml', {_CURE}."
+    )
+    return Doubt(HeywoodWarning, "Heywood case", detail)
+
+
 def floor_doubts(state: State) -> list[Doubt]:
     """At most one."""
     if not state.floored.any():
         return []
+    if state.by_least_squares:
+        return [_least_squares_doubt(state)]
     columns, floor = state.source.columns, state.options.floor
     binding = state.floored & (floor > _BINDING * state.residual_variances)
     if floor > _USUAL_FLOOR or not binding.any():
         each = "each of " if state.floored.sum() > 1 else ""
         detail = f"the uniqueness of {each}{listed(columns[state.floored])} is on its floor. "
-        return [Doubt(HeywoodWarning, "Heywood case", detail + _heywood_cause(state))]
+        detail += _heywood_cause(state)
+        if floor <= _USUAL_FLOOR and not state.options.penalize_uniquenesses:
+            detail += f" In jaxfa.fit, {_CURE}." if state.source.streamed_n_obs else f" {_CURE}."
+        return [Doubt(HeywoodWarning, "Heywood case", detail)]
     if (exact := _exactly_fitted(state)).any():
         detail = (
             f"only min_uniqueness stops the scale of {listed(columns[exact])} from collapsing. "

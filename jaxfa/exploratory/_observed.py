@@ -11,9 +11,9 @@ from jaxfa._numerics import one_blas_thread
 from jaxfa.core import WIDE
 from jaxfa.exploratory._estimates import scale_matrix
 from jaxfa.exploratory._fit_indices import extremes
+from jaxfa.exploratory._found import Found
 from jaxfa.exploratory._packing import single_problem
 from jaxfa.exploratory._rows import diagnostics, read_rows
-from jaxfa.exploratory._search import Found
 from jaxfa.exploratory._state import State
 from jaxfa.exploratory._unrestricted import unrestricted
 from jaxfa.families import Normal
@@ -51,6 +51,9 @@ def sample_matrix(state: State) -> np.ndarray | str:
     if source.streamed_n_obs is not None:
         return "the fit was made from chunks, and did not keep the rows"
     data = source.dataset
+    if state.by_least_squares:
+        spread = state.moments.spread * data.units.scale
+        return state.moments.correlations * np.outer(spread, spread)
     if state.family._gram_suffices and data.complete:
         return _of_complete_normal_rows(state)
     if source.n_rows < p + data.design.shape[1]:

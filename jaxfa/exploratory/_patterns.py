@@ -73,8 +73,15 @@ class Block:
         return self.residuals - self.scores @ self.model.loadings.T * self.mask[:, None]
 
     @property
+    def penalties(self) -> np.ndarray:
+        """(k, 1, p), what the rows' ridge adds to the squared distance through each column."""
+        ridge = 0.0 if self.rows.ridge is None else self.rows.ridge
+        return (self.mask * ridge / self.model.uniquenesses)[:, None]
+
+    @property
     def squared(self) -> np.ndarray:
-        return self.errors**2 @ (1 / self.model.uniquenesses) + (self.scores**2).sum(-1)
+        squared = self.errors**2 @ (1 / self.model.uniquenesses) + (self.scores**2).sum(-1)
+        return squared if self.rows.ridge is None else squared + self.penalties.sum(-1)
 
     @property
     def log_det(self) -> np.ndarray:

@@ -12,7 +12,8 @@ from jaxfa._numerics import program
 from jaxfa._search import Options
 from jaxfa.core import FactorModel, standard_loadings, turned
 from jaxfa.exploratory._estimates import Estimates, View, estimates, scale_matrix
-from jaxfa.exploratory._search import Found, fit_all
+from jaxfa.exploratory._found import Found
+from jaxfa.exploratory._search import fit_all
 from jaxfa.families import Family
 from jaxfa.rotation import nearest, pattern_and_correlations, procrustes, signed_permutation
 

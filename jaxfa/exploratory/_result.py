@@ -67,6 +67,11 @@ class FactorFit(Solution, Saved, kind="exploratory.fit"):
         return self._state.family.name
 
     @property
+    def estimator(self) -> str:
+        """Its name. Unless it is `"ml"`, `loglik` is that of the estimates, and no maximum."""
+        return self._state.options.estimator
+
+    @property
     def n_factors(self) -> int:
         """The number of factors."""
         return self._state.n_factors
@@ -202,7 +207,8 @@ class FactorFit(Solution, Saved, kind="exploratory.fit"):
         Args:
             kind: `"observed"` inverts the observed information. `"sandwich"` stays valid when the
                 family is wrong. `"bootstrap"` refits replicates, and aligns them with this fit.
-                `"auto"` is the sandwich for sampling weights or clusters, and otherwise observed.
+                `"auto"` is the sandwich for sampling weights, clusters or least squares, and
+                otherwise observed.
             **bootstrap: `n_boot=500`; `resample="rows"` or `"parametric"`; `seed=0`; `progress`;
                 and `n_starts=1`, of which the first is this fit's solution. For rows in time order,
                 `resample="blocks"`, with a `block_length` that by default is chosen from the data.
@@ -363,6 +369,10 @@ class FactorFit(Solution, Saved, kind="exploratory.fit"):
 
     def _sample_matrix(self) -> np.ndarray | str:
         return sample_matrix(self._state)
+
+    @property
+    def _by_likelihood(self) -> bool:
+        return not self._state.by_least_squares
 
     @property
     def _data_spread(self) -> np.ndarray:

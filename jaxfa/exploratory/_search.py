@@ -28,7 +28,10 @@ from jaxfa.core import (
     to_model,
     to_params,
 )
+from jaxfa.exploratory._extraction import extract_all
+from jaxfa.exploratory._found import Found
 from jaxfa.exploratory._packing import groups, pack, padded_shape, padded_width
+from jaxfa.exploratory._penalty import loglik_at, ridges
 from jaxfa.families import Family
 
 # The starts of the first wave, and in all.
@@ -42,28 +45,6 @@ _WORK = 2e9
 _QUICK_LANES = 128
 
 _Cases = dict[tuple[int, int], Maximum]
-
-
-@dataclass(frozen=True, eq=False)
-class Found:
-    """The best solution for one model, in NumPy arrays.
-
-    Attributes:
-        model: In the data's units and the canonical rotation.
-        collapsed: Whether every start ran up a spike of the likelihood.
-        trace: The objective at each step of the best start, on the scale of `loglik`.
-        n_failed: The starts that never had a finite likelihood.
-    """
-
-    model: FactorModel
-    loglik: float
-    converged: bool
-    collapsed: bool
-    n_steps: int
-    n_starts: int
-    starts_at_best: int
-    n_failed: int
-    trace: np.ndarray
 
 
 _direct = program()(to_params)
@@ -100,7 +81,9 @@ def _model_and_penalty(params: Params, n_factors: int) -> tuple[FactorModel, flo
     return replace(model, family=family), penalty
 
 
-def _report(cells: Sequence[Maximum], datasets: Sequence[Dataset]) -> Iterator[Found]:
+def _report(
+    cells: Sequence[Maximum], datasets: Sequence[Dataset], options: Options
+) -> Iterator[Found]:
     """For one factor count on each data set. The models are turned and rescaled as one batch."""
     q = cells[0].case[1]
     models, penalties = zip(*(_model_and_penalty(cell.params, q) for cell in cells), strict=True)
@@ -108,9 +91,12 @@ def _report(cells: Sequence[Maximum], datasets: Sequence[Dataset]) -> Iterator[F
     batch = canonical(replace(batch, loadings=batch.loadings[..., :q]))
     restored = unstacked(stacked([data.units for data in datasets]).restore(batch))
     for cell, data, model, penalty in zip(cells, datasets, restored, penalties, strict=True):
+        loglik = float(cell.objective * data.n_obs + data.log_jacobian + penalty)
+        if options.penalize_uniquenesses and np.isfinite(loglik):
+            loglik = loglik_at(padded_model(data.units.inverse().restore(model), max(q, 1)), data)
         yield Found(
             model=model,
-            loglik=float(cell.objective * data.n_obs + data.log_jacobian + penalty),
+            loglik=loglik,
             converged=cell.converged,
             # The Laplace spike moves only the mean, and only slightly: the other estimates stand.
             collapsed=cell.collapsed and not model.family._spike,
@@ -216,6 +202,15 @@ def _cases(datasets: Sequence[Dataset], counts: Sequence[int], nested: Sequence[
     return cases
 
 
+def _penalize(
+    cases: _Cases, datasets: Sequence[Dataset], family: Family, counts: Sequence[int], columns: int
+) -> None:
+    """Give each case its ridge, padded to so many columns."""
+    for d, data in enumerate(datasets):
+        for q, ridge in zip(counts, ridges(data, family, counts), strict=True):
+            cases[d, q].case = (d, q, np.pad(ridge, ((0, 0), (0, columns - ridge.shape[1]))))
+
+
 def _placed(stack: Problem, mesh: Mesh | None) -> tuple[Problem, Layout]:
     """A mesh divides the rows of a data set that is large enough for blocks, or else the lanes."""
     kind = platform() if mesh is None else mesh.devices.flat[0].platform
@@ -254,6 +249,9 @@ def fit_all(
     `init` is a first start in standard units, for a single family. With `keep_rivals` a key is
     yielded for each start that did not end on a spike, highest first.
     """
+    if options.estimator != "ml":
+        yield from extract_all(datasets, factor_counts, options, tick)
+        return
     p, normal = datasets[0].values.shape[1], all(one._gram_suffices for one in families)
     counts = sorted(factor_counts)
     n_lanes = len(counts) * (options.n_starts or _FIRST_WAVE)
@@ -281,6 +279,9 @@ def fit_all(
             likelihood = FactorLikelihood(stack, padded, width, options.settings(family))
             starts = _FactorStarts(likelihood, options.seed, p, counts[-1], options.floor)
             cells = solved[family.name] = _cases(group, counts, nested)
+            if options.penalize_uniquenesses:
+                with one_blas_thread():
+                    _penalize(cells, group, family, counts, columns or p)
             for cell in cells.values() if keep_rivals or likelihood.lingers else ():
                 cell.ends = []
             maximize(
@@ -297,6 +298,6 @@ def fit_all(
                 if keep_rivals:
                     ends = [(slot, end) for slot, cell in ends for end in _rivals(cell)]
                 own = [group[slot] for slot, _ in ends]
-                reports = _report([end for _, end in ends], own) if ends else ()
+                reports = _report([end for _, end in ends], own, options) if ends else ()
                 for (slot, _), found in zip(ends, reports, strict=True):
                     yield (members[slot], family.name, q), found

@@ -1,6 +1,6 @@
 """Everything that a `FactorFit` knows, for the modules that compute with it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,9 +13,11 @@ from jaxfa._results import declare_all
 from jaxfa._search import Options
 from jaxfa.core import FactorModel, Problem, Settings, frame_at, on_floor
 from jaxfa.exploratory._estimates import Estimates, View, estimates
+from jaxfa.exploratory._found import Found
+from jaxfa.exploratory._moments import Moments, moments_of
 from jaxfa.exploratory._naming import name_factors
 from jaxfa.exploratory._packing import single_problem
-from jaxfa.exploratory._search import Found
+from jaxfa.exploratory._penalty import ridges
 from jaxfa.exploratory._standard import Standard
 from jaxfa.families import Family
 
@@ -38,6 +40,15 @@ class State:
     @property
     def settings(self) -> Settings:
         return Settings(fixed=self.options.settings(self.family).fixed)
+
+    @property
+    def by_least_squares(self) -> bool:
+        return self.options.estimator != "ml"
+
+    @cached_property
+    def moments(self) -> Moments:
+        """Those that least squares fits."""
+        return moments_of(self.source.dataset)
 
     @property
     def is_standard(self) -> bool:
@@ -68,6 +79,8 @@ class State:
     @cached_property
     def floored(self) -> np.ndarray:
         variances = self.found.model.uniquenesses / self.source.units.scale**2
+        if self.by_least_squares:
+            return on_floor(variances / self.moments.spread**2, self.options.floor)
         if not (near := on_floor(variances, self.options.floor)).any():
             return near
         return on_floor(variances, self.options.floor, self.residual_variances)
@@ -113,6 +126,14 @@ class State:
     def problem(self, by_row: bool = False) -> Problem:
         compress = self.family._gram_suffices and not by_row
         return single_problem(self.source.dataset, self.n_factors, self.options.floor, compress)
+
+    def penalized_problem(self, by_row: bool = False) -> Problem:
+        """With any ridge: the one whose maximum the fit is."""
+        problem = self.problem(by_row)
+        if not self.options.penalize_uniquenesses:
+            return problem
+        (ridge,) = ridges(self.source.dataset, self.family, [self.n_factors])
+        return replace(problem, rows=replace(problem.rows, ridge=ridge))
 
     def field(self, values: Estimates, name: str) -> Any:
         """A fresh pandas object, so that nothing a user does to it reaches the fit."""

@@ -1,7 +1,8 @@
 """The exploratory model as an estimator.
 
 Derivatives are in the coordinates of `chart_at`, for the model in standard units. Those of an
-elliptical family have a closed form in NumPy, and the others come from autodiff.
+elliptical family have a closed form in NumPy, and the others come from autodiff. Least squares has
+coordinates of its own, in `_residual_errors`.
 """
 
 from collections.abc import Callable, Iterator
@@ -22,9 +23,9 @@ from jaxfa._inference import (
     Timeline,
     derivatives,
     flatten,
+    from_information,
     invert,
     row_gradients,
-    uncertainty,
 )
 from jaxfa._messages import Doubt, InformationWarning, check_memory, listed
 from jaxfa._numerics import program, stacked
@@ -36,8 +37,9 @@ from jaxfa.exploratory._doubts import is_degenerate
 from jaxfa.exploratory._elliptical import linear_chart
 from jaxfa.exploratory._errors import distinct_parameters, parameter_labels
 from jaxfa.exploratory._estimates import estimates_slopes
+from jaxfa.exploratory._found import Found
 from jaxfa.exploratory._packing import packed_rows, stack_size
-from jaxfa.exploratory._search import Found
+from jaxfa.exploratory._residual_errors import ResidualErrors
 from jaxfa.exploratory._state import State
 from jaxfa.rotation import quietly
 
@@ -47,6 +49,8 @@ _DERIVED: WeakKeyDictionary[Found, tuple[Information, FactorModel | None]] = Wea
 _MOST_INFLUENCES = 3e8
 # The multiplications of a Hessian that a summary computes unasked.
 _QUICK = 5e9
+# The same for the filling of a sandwich, which is one product of matrices and so much quicker.
+_QUICK_PRODUCT = 5e10
 # Simulating a data set and fitting it holds about this many copies.
 _COPIES = 4
 
@@ -66,13 +70,14 @@ def _singular(state: State, status: np.ndarray, saddle: bool) -> list[Doubt]:
     if not (marked := (status == "not identified") & distinct_parameters(state)).any():
         return []
     lost = parameter_labels(state)[marked]
+    objective = "goodness of fit" if state.by_least_squares else "log-likelihood"
     if state.degrees_of_freedom < 0:
         cause = "The model has more parameters than the scale matrix has entries"
     elif saddle:
-        cause = "The log-likelihood curves upwards, so this is not a maximum"
+        cause = f"The {objective} curves upwards, so this is not a maximum"
     else:
         cause = (
-            "The log-likelihood is flat in some direction, as when a factor has fewer than three "
+            f"The {objective} is flat in some direction, as when a factor has fewer than three "
             "variables, or two factors are equally strong and unrotated"
         )
     kinds = listed(lost.get_level_values("parameter").unique())
@@ -98,12 +103,27 @@ class FactorEstimator(Estimator):
         self.converged, self.collapsed = state.found.converged, is_degenerate(state)
         self.resample = "parametric" if state.source.matrix_n_obs else "rows"
         self.survey = state.source.survey
+        self._residual = ResidualErrors(state) if state.by_least_squares else None
+        if self._residual:
+            self.weights, self.n_coordinates = self._residual.weights, self._residual.size
+
+    def kind(self, given: str) -> str:
+        if not self._residual:
+            return super().kind(given)
+        if given == "observed":
+            raise ValueError(
+                f"Observed errors are for maximum likelihood, and this fit has estimator="
+                f"{self.options.estimator!r}. Use 'sandwich', its default, or 'bootstrap'."
+            )
+        return "sandwich" if given == "auto" else given
 
     @property
     def is_quick(self) -> bool:
         """Whether the Hessian takes seconds rather than minutes."""
         state, size, data = self.state, self.n_coordinates, self.state.source.dataset
         n, p = data.values.shape
+        if self._residual:
+            return size <= MAX_PARAMETERS / 3 and len(self.weights) * size**2 < _QUICK_PRODUCT
         n = min(n, p) if state.family._gram_suffices and data.complete else n
         return size <= MAX_PARAMETERS / 3 and size * n * p * state.n_factors < _QUICK
 
@@ -141,12 +161,14 @@ class FactorEstimator(Estimator):
         state, model = self.state, self.state.standard_model
         if state.found in _DERIVED:
             return _DERIVED[state.found]
+        if self._residual:
+            return _DERIVED.setdefault(state.found, (self._residual.information(), None))
         if state.family._is_elliptical:
-            gradient, curvature = elliptical.hessian(model, state.problem().rows)
+            gradient, curvature = elliptical.hessian(model, state.penalized_problem().rows)
             gradient, curvature = self._chart.pull(gradient[None])[0], self._chart.pinned(curvature)
             tangents = None
         else:
-            at = as_objective(model, state.problem(), state.settings)
+            at = as_objective(model, state.penalized_problem(), state.settings)
             gradient, curvature, _, tangents, _ = derivatives(*at)
         return _DERIVED.setdefault(state.found, (invert(gradient, curvature), tangents))
 
@@ -154,14 +176,20 @@ class FactorEstimator(Estimator):
         return self._derived()[0]
 
     def jacobian(self) -> np.ndarray:
-        state, tangents = self.state, self._derived()[1] or self._chart.tangents()
+        state, tangents = (
+            self.state,
+            self._derived()[1] or (self._residual or self._chart).tangents(),
+        )
         moves = replace(state.source.units, centre=0.0).restore(tangents)
-        return flatten(estimates_slopes(state.found.model, state.view, moves), self.n_coordinates).T
+        slopes = estimates_slopes(state.found.model, state.view, moves, not self._residual)
+        return flatten(slopes, self.n_coordinates).T
 
     def row_gradients(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         state, model = self.state, self.state.standard_model
+        if self._residual:
+            return self._residual.row_gradients()
         state.source.rows("sandwich errors")
-        problem = state.problem(by_row=True)
+        problem = state.penalized_problem(by_row=True)
         if not state.family._is_elliptical:
             return row_gradients(*as_objective(model, problem, state.settings))
         parts = elliptical.row_gradients(model, problem.rows)
@@ -216,6 +244,8 @@ class FactorEstimator(Estimator):
         self, batch: list[Dataset], options: Options, tick: Callable[[], None]
     ) -> tuple[list[float], np.ndarray]:
         state, start = self.state, self.state.standard_model
+        if self._residual:  # Another program's `tol` is no measure of what is left to be gained.
+            options = replace(options, tol=Options.tol, max_iter=Options.max_iter)
         refits = resampling.refit(batch, state.family, state.n_factors, options, tick, init=start)
         logliks = [found.loglik for found in refits]
         models = [
@@ -241,7 +271,7 @@ def influence(state: State) -> tuple[pd.DataFrame, list[Doubt]]:
             "differentiate jaxfa.core.solve with respect to sample_weight."
         )
     estimator = FactorEstimator(state)
-    spread, weights = uncertainty(estimator, "observed"), estimator.weights
+    spread, weights = from_information(estimator, "observed"), estimator.weights
     inverse, used = estimator.information(), np.flatnonzero(sample.used)
     onto = inverse.root @ spread.root[keep].T / np.sqrt(state.source.n_obs)
     table = np.zeros((len(sample.used), onto.shape[1]))

@@ -76,6 +76,8 @@ def exploratory():
         ),
         "categories": jaxfa.fit(marks, 1, covariates=np.resize(["a", "b", "c"], len(marks))),
         "formula": jaxfa.fit(marks, 1, covariates="~ center(algebra) * C(algebra > 50)"),
+        "positive": jaxfa.fit(marks, 2, penalize_uniquenesses=True),
+        "axes": jaxfa.fit(marks, 1, estimator="principal_axes", method="spss"),
         "matrix": jaxfa.fit_covariance(marks.cov(), n_factors=2, n_obs=len(marks)),
         "correlations": jaxfa.fit_covariance(marks.corr(), n_factors=1, n_obs=len(marks)),
         "survey": jaxfa.fit(marks, 1, **survey_of(marks)),
