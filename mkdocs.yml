@@ -21,10 +21,12 @@ plugins:
             heading_level: 2
 nav:
   - A first analysis: index.md
+  - A questionnaire: questionnaire.md
   - Topics:
       - Fitting: fitting.md
       - Estimators: estimators.md
       - Families: families.md
+      - The number of factors: counting.md
       - Rotation: rotation.md
       - Reading a fit: reading.md
       - Inference: inference.md

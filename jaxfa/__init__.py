@@ -33,9 +33,11 @@ from jaxfa.exploratory import (
     BootstrapTest,
     Congruence,
     Estimates,
+    FactorCounts,
     FactorFit,
     FitList,
     LoadingsTable,
+    MinimumAveragePartial,
     ParallelAnalysis,
     Prediction,
     Selection,
@@ -43,6 +45,7 @@ from jaxfa.exploratory import (
     bartlett_sphericity,
     bootstrap_test,
     congruence,
+    count_factors,
     fit,
     fit_covariance,
     fit_many,
@@ -50,6 +53,7 @@ from jaxfa.exploratory import (
     kmo,
     parallel_analysis,
     select,
+    velicer_map,
 )
 
 __version__ = "0.1.0"
@@ -68,6 +72,7 @@ __all__ = [
     "DataWarning",
     "DegenerateWarning",
     "Estimates",
+    "FactorCounts",
     "FactorFit",
     "FitList",
     "FitWarning",
@@ -76,6 +81,7 @@ __all__ = [
     "InformationWarning",
     "Invariance",
     "LoadingsTable",
+    "MinimumAveragePartial",
     "ParallelAnalysis",
     "Prediction",
     "Selection",
@@ -88,6 +94,7 @@ __all__ = [
     "cfa_pattern",
     "congruence",
     "core",
+    "count_factors",
     "datasets",
     "families",
     "fit",
@@ -101,6 +108,7 @@ __all__ = [
     "parallel_analysis",
     "rotation",
     "select",
+    "velicer_map",
 ]
 
 # These load on first use, as each needs a library that is optional or slow to import.

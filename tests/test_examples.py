@@ -15,7 +15,7 @@ QUICK_ARGUMENTS = {
     "paper_polasek": ["--priors", "published", "--factors", "2", "--draws", "1000"],
     "paper_yamaguchi": ["--parts", "simulation", "marks", "--replicates", "8", "--rows", "200"],
 }
-SLOW = ("paper_chan", "paper_li_liu_zhang", "paper_lin", "paper_polasek")
+SLOW = ("paper_chan", "paper_li_liu_zhang", "paper_lin", "paper_polasek", "questionnaire")
 # Patterns that each example's output must hold. A new example needs an entry.
 EXPECTED = {
     "athletes": [
@@ -57,6 +57,16 @@ EXPECTED = {
         r"Table 17: mean squared error",
         r"\n1 +2\.4[67] +-0\.5[56]\n",
         r"\nt 1 +3532\.51 +3532\.50 +16 ",
+    ],
+    "questionnaire": [
+        r"The KMO measure is 0\.84",
+        r"\nmap +5 ",
+        r"\n\| N1 +\| +0\.86 \|",
+        r"\nNeuroticism +0\.78\d +0\.81\d ",
+        r"\nOpenness +F\d +0\.97\d ",
+        r"\nrmsea +0\.074\n",
+        r"\nscalar +147\.1\d+ +20 ",
+        r"Saved report\.md",
     ],
     "readme_picture": [r"Saved fit\.png: a t fit with \d+\.\d degrees"],
     "rolling_windows": [r"300 windows", r"calm +1\d\.\d+\n", r"turbulent +[2-4]\.\d"],

@@ -23,8 +23,9 @@ _SMOOTHED = 1e-5
 _MOSTLY_SYMMETRIC = 0.8
 
 _MATRIX_ADVICE = (
-    "Use jaxfa.fit_covariance(matrix, n_obs=...), or give n_obs= to select, parallel_analysis, kmo "
-    "or bartlett_sphericity. A confirmatory model takes jaxfa.cfa_covariance."
+    "Use jaxfa.fit_covariance(matrix, n_obs=...), or give n_obs= to select, count_factors, "
+    "parallel_analysis, velicer_map, kmo or bartlett_sphericity. A confirmatory model takes "
+    "jaxfa.cfa_covariance."
 )
 _SMOOTHING_ADVICE = "smooth=True repairs such a matrix"
 

@@ -3,6 +3,15 @@
 from jaxfa.exploratory._bootstrap import BootstrapTest
 from jaxfa.exploratory._collections import FitList, Selection, best_position
 from jaxfa.exploratory._congruence import Congruence, congruence
+from jaxfa.exploratory._counting import count_factors
+from jaxfa.exploratory._criteria import FactorCounts, default_most, side_by_side
+from jaxfa.exploratory._eigenvalues import (
+    Correlations,
+    MinimumAveragePartial,
+    ParallelAnalysis,
+    minimum_average_partial,
+    parallel_analyses,
+)
 from jaxfa.exploratory._errors import StandardErrors, check_belongs
 from jaxfa.exploratory._estimates import Estimates, View
 from jaxfa.exploratory._fitting import (
@@ -23,10 +32,10 @@ from jaxfa.exploratory._rows import Prediction, diagnostics, read_rows
 from jaxfa.exploratory._rowwise import tail_probabilities
 from jaxfa.exploratory._screening import (
     Adequacy,
-    ParallelAnalysis,
     bartlett_sphericity,
     kmo,
     parallel_analysis,
+    velicer_map,
 )
 from jaxfa.exploratory._search import fit_all
 from jaxfa.exploratory._solution import Solution

@@ -1,8 +1,6 @@
 """Checks before a fit: whether the columns share factors, and about how many."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,13 +18,20 @@ from jaxfa._messages import (
     DataWarning,
     listed,
     listing_options,
-    number_between,
+    one_of,
     warn,
     warn_of,
     whole_number,
 )
-from jaxfa._results import Saved, declare_saved
-from jaxfa._search import progress_bar
+from jaxfa._results import declare_saved
+from jaxfa.exploratory._eigenvalues import (
+    KINDS,
+    Correlations,
+    MinimumAveragePartial,
+    ParallelAnalysis,
+    minimum_average_partial,
+    parallel_analyses,
+)
 from jaxfa.exploratory._unrestricted import joint_correlations
 
 # Beyond this many columns, a matrix of pairwise correlations for every shuffle takes too long.
@@ -40,20 +45,6 @@ class Adequacy(NamedTuple):
 
     overall: float
     variables: pd.Series
-
-
-@dataclass(frozen=True)
-class ParallelAnalysis(Saved, kind="exploratory.parallel_analysis"):
-    """The result of `parallel_analysis`.
-
-    Attributes:
-        n_factors: The number of leading eigenvalues that exceed their thresholds.
-        table: The correlation matrix' `eigenvalue`s, with the `mean` and the `threshold` of those
-            of unrelated columns.
-    """
-
-    n_factors: int
-    table: pd.DataFrame
 
 
 @listing_options
@@ -131,15 +122,13 @@ def _mean_variance(source: Sample) -> float:
     return survey.correction * float(np.mean(variances))
 
 
-def _eigenvalues(values: np.ndarray, weights: np.ndarray, pairwise: bool) -> np.ndarray:
-    """Of the correlations: pairwise, or with means for missing values from the smaller Gram."""
+def _correlations(values: np.ndarray, weights: np.ndarray, pairwise: bool) -> np.ndarray:
+    """Pairwise, or with means for missing values; of wide data then the smaller Gram matrix."""
     if pairwise:
-        matrix = np.nan_to_num(pairwise_correlations(values, weights)[0])
-        return np.linalg.eigvalsh(matrix)[::-1][: min(values.shape)]
+        return np.nan_to_num(pairwise_correlations(values, weights)[0])
     scaled = standardised(values, weights) * np.sqrt(weights)[:, None]
     scaled /= np.linalg.norm(scaled, axis=0)
-    gram = scaled.T @ scaled if len(scaled) >= scaled.shape[1] else scaled @ scaled.T
-    return np.linalg.eigvalsh(gram)[::-1]
+    return scaled.T @ scaled if len(scaled) >= scaled.shape[1] else scaled @ scaled.T
 
 
 def _takes_pairs(source: Sample) -> bool:
@@ -158,17 +147,17 @@ def _takes_pairs(source: Sample) -> bool:
 
 
 def _shuffled(values: np.ndarray, pairwise: bool, rng: np.random.Generator) -> Iterator[np.ndarray]:
-    """The eigenvalues of one shuffle after another."""
+    """The correlations of one shuffle after another."""
     columns, ones = values.T.copy(), np.ones(len(values))
     while True:
         for column in columns:
             seen = ~np.isnan(column)
             column[seen] = rng.permutation(column[seen])
-        yield _eigenvalues(columns.T, ones, pairwise)
+        yield _correlations(columns.T, ones, pairwise)
 
 
 def _simulated(n: float, p: int, counts: Any, rng: np.random.Generator) -> Iterator[np.ndarray]:
-    """The eigenvalues of unrelated normal columns, whose pairs have `counts` of the n rows."""
+    """The correlations of unrelated normal columns, whose pairs have `counts` of the n rows."""
     # A correlation's variance is inverse to its number of rows.
     inflation = np.where(
         np.eye(p, dtype=bool), 1, np.sqrt(n / np.maximum(counts, 1)) * (counts > 0)
@@ -180,7 +169,7 @@ def _simulated(n: float, p: int, counts: Any, rng: np.random.Generator) -> Itera
         else:
             root = rng.normal(size=(p, max(round(n) - 1, 1)))
         root /= np.linalg.norm(root, axis=1, keepdims=True)
-        yield np.linalg.eigvalsh(root @ root.T * inflation)[::-1]
+        yield root @ root.T * inflation
 
 
 def _flipped(source: Sample, pairwise: bool, rng: np.random.Generator) -> Iterator[np.ndarray]:
@@ -189,7 +178,7 @@ def _flipped(source: Sample, pairwise: bool, rng: np.random.Generator) -> Iterat
     centred = np.where(np.isnan(rows.values), np.nan, standardised(rows.values, rows.weights))
     while True:
         signs = rng.choice([-1, 1], (units.max() + 1, centred.shape[1]))
-        yield _eigenvalues(centred * signs[units], rows.weights, pairwise)
+        yield _correlations(centred * signs[units], rows.weights, pairwise)
 
 
 def _unrelated(source: Sample, pairwise: bool, rng: np.random.Generator) -> Iterator[np.ndarray]:
@@ -204,10 +193,25 @@ def _unrelated(source: Sample, pairwise: bool, rng: np.random.Generator) -> Iter
     return _simulated(n, p, counts, rng)
 
 
+def regular_correlations(source: Sample, smooth: bool) -> np.ndarray:
+    """Positive definite ones, or a `ValueError` that says why there are none."""
+    return correlations_of(source, smooth, joint_correlations)[0].to_numpy()
+
+
+def screened_correlations(source: Sample, seed: int, regular: np.ndarray | None) -> Correlations:
+    """For parallel analysis. Any `regular` correlations are taken for the data's."""
+    rng, rows = np.random.default_rng(whole_number("seed", seed, 0)), source.dataset
+    pairwise = _takes_pairs(source)
+    observed = _correlations(rows.values, rows.weights, pairwise) if regular is None else regular
+    rank = min(len(rows.values), len(source.columns), int(source.n_obs))
+    return Correlations(observed, _unrelated(source, pairwise, rng), rank)
+
+
 @listing_options
 def parallel_analysis(
     data: Any,
     *,
+    kind: str = "components",
     n_obs: float | None = None,
     sample_weight: Any = None,
     weight_kind: str = "frequency",
@@ -228,6 +232,9 @@ def parallel_analysis(
 
     Args:
         data: Rows; or with `n_obs`, a covariance or correlation matrix.
+        kind: `"components"`; or common factors, for which communalities replace the diagonal:
+            those of one minimum residual factor for `"factors"`, as in psych, and the squared
+            multiple correlations for `"smc"`.
         n_obs: The number of observations behind a matrix.
         sample_weight: The number of times that each row counts.
         weight_kind, cluster: As in `fit`.
@@ -241,22 +248,39 @@ def parallel_analysis(
         >>> jaxfa.parallel_analysis(jaxfa.datasets.exam_marks()).n_factors
         1
     """
+    one_of("kind", kind, KINDS)
     source = read_rows_or_matrix(data, n_obs, smooth, None, sample_weight, weight_kind, cluster)
     warn_of(source.doubts_about_counts)
-    count, level = whole_number("n_draws", n_draws, 1), number_between("quantile", quantile, 0, 1)
-    rng, rows = np.random.default_rng(whole_number("seed", seed, 0)), source.dataset
-    pairwise, draws = _takes_pairs(source), []
-    with progress_bar(count, "shuffles", progress) as bar:
-        for draw in islice(_unrelated(source, pairwise, rng), count):
-            draws.append(draw)
-            bar.update()
-    size = min(len(rows.values), len(source.columns), int(source.n_obs))
-    observed = _eigenvalues(rows.values, rows.weights, pairwise)[:size]
-    draws = [draw[:size] for draw in draws]
-    threshold = np.quantile(draws, level, axis=0)
-    table = {"eigenvalue": observed, "mean": np.mean(draws, axis=0), "threshold": threshold}
-    index = pd.RangeIndex(1, len(observed) + 1, name="component")
-    return ParallelAnalysis(int(np.cumprod(observed > threshold).sum()), pd.DataFrame(table, index))
+    if kind != "components" and source.n_rows <= len(source.columns):
+        raise ValueError(
+            f"The communalities of {len(source.columns)} columns need more rows than that. Use "
+            "kind='components'."
+        )
+    regular = regular_correlations(source, smooth) if kind == "smc" else None
+    correlations = screened_correlations(source, seed, regular)
+    return parallel_analyses(correlations, [kind], n_draws, quantile, progress)[kind]
+
+
+@listing_options
+def velicer_map(
+    data: Any,
+    *,
+    n_obs: float | None = None,
+    sample_weight: Any = None,
+    weight_kind: str = "frequency",
+    cluster: Any = None,
+    smooth: bool = False,
+) -> MinimumAveragePartial:
+    """Count the components whose removal leaves the least mean squared partial correlation.
+
+    This is Velicer's (1976) minimum average partial. The arguments are those of `kmo`.
+
+    Example:
+        >>> jaxfa.velicer_map(jaxfa.datasets.exam_marks()).n_factors
+        1
+    """
+    source = read_rows_or_matrix(data, n_obs, smooth, None, sample_weight, weight_kind, cluster)
+    return minimum_average_partial(regular_correlations(source, smooth))
 
 
 declare_saved("exploratory.adequacy", Adequacy)

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 
 from jaxfa._messages import counted, one_of
 from jaxfa.exploratory import (
+    FactorCounts,
     FactorFit,
     ParallelAnalysis,
     Selection,
@@ -35,13 +36,15 @@ def scree(data: Any, *, ax: Axes | None = None, **options: Any) -> Axes:
     Args:
         data: The rows, or a result of `jaxfa.parallel_analysis`.
         ax: Where to draw; by default on a new figure.
-        **options: For `jaxfa.parallel_analysis`, such as `n_draws`.
+        **options: For `jaxfa.parallel_analysis`, such as `kind` or `n_draws`.
 
     Example:
         >>> ax = jaxfa.plot.scree(jaxfa.datasets.exam_marks())
     """
     if isinstance(data, AnyFit | Selection):
         raise TypeError("scree takes the data, or a result of jaxfa.parallel_analysis, not a fit.")
+    if isinstance(data, FactorCounts):
+        raise TypeError("scree takes one parallel analysis. Pass its .parallel['components'].")
     if not isinstance(data, ParallelAnalysis):
         data = parallel_analysis(data, **options)
     elif options:
@@ -55,7 +58,10 @@ def scree(data: Any, *, ax: Axes | None = None, **options: Any) -> Axes:
     threshold = data.table["threshold"].to_numpy()
     ax.plot(number, threshold, "--", color=canvas.ORANGE, label="Threshold from shuffled data")
     ax.plot(number[:kept], values[:kept], "o", label=f"{counted(kept, 'factor')} suggested", **dots)
-    ax.set(xlabel="Component", ylabel="Eigenvalue", ylim=(0, None))
+    if data.kind == "components":
+        ax.set(xlabel="Component", ylabel="Eigenvalue", ylim=(0, None))
+    else:
+        ax.set(xlabel="Factor", ylabel="Eigenvalue, with communalities")
     canvas.whole_ticks(ax)
     canvas.legend(ax, loc="upper right")
     return ax

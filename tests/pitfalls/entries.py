@@ -64,6 +64,7 @@ SCREENS = {
     "kmo": jaxfa.kmo,
     "bartlett_sphericity": jaxfa.bartlett_sphericity,
     "parallel_analysis": jaxfa.parallel_analysis,
+    "velicer_map": jaxfa.velicer_map,
 }
 AS_RESPONSES = {
     **FACTOR_FITS,

@@ -103,6 +103,8 @@ def exploratory():
     yield "fit_named", named
     yield "loadings_table", named.loadings_table()
     yield "congruence", jaxfa.congruence(named, two)
+    yield "velicer_map", jaxfa.velicer_map(marks)
+    yield "factor_counts", jaxfa.count_factors(marks, n_folds=None)
     yield "kmo", jaxfa.kmo(marks)
     yield "sphericity", jaxfa.bartlett_sphericity(marks)
     yield "summary", two.summary()
