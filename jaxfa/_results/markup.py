@@ -25,6 +25,8 @@ _LATEX = str.maketrans(
         "`": r"\textasciigrave{}",
     }
 )
+# The two would be set as one dash.
+_FIRST_OF_TWO_HYPHENS = re.compile("-(?=-)")
 
 # A label, and then numbers that are already text.
 Row = list[str]
@@ -70,7 +72,10 @@ def as_text(grid: Grid) -> str:
 
 
 def as_markdown(grid: Grid) -> str:
-    headings, blocks = _written(grid, lambda text: text.translate(_MARKDOWN))
+    def escape(text: str) -> str:
+        return _FIRST_OF_TWO_HYPHENS.sub(r"\\-", text.translate(_MARKDOWN))
+
+    headings, blocks = _written(grid, escape)
     rule = [":".ljust(len(headings[0]), "-"), *(":".rjust(len(x), "-") for x in headings[1:])]
     rows = [headings, rule, *(row for block in blocks for row in block)]
     return "".join(f"| {' | '.join(row)} |\n" for row in rows)
@@ -78,8 +83,7 @@ def as_markdown(grid: Grid) -> str:
 
 def as_latex(grid: Grid) -> str:
     def escape(text: str) -> str:
-        # Two hyphens would be set as one dash.
-        return re.sub("-(?=-)", "-{}", text.translate(_LATEX))
+        return _FIRST_OF_TWO_HYPHENS.sub("-{}", text.translate(_LATEX))
 
     headings, blocks = _written(grid, escape, minus="$-$")
     parts = ("".join(f"{' & '.join(row)} \\\\\n" for row in x) for x in [[headings], *blocks])

@@ -150,6 +150,13 @@ def reliability(
             DataWarning,
         )
     table = pd.DataFrame(rows, [*levels.names, unused("total", levels.names)], _COLUMNS)
+    omegas = table.drop(columns="alpha").round(6)
+    if len(odd := table.index[((omegas < 0) | (omegas > 1)).any(axis=1)]):
+        warn(
+            f"Omega for {listed(odd)} is not between 0 and 1: the model misses the variance of "
+            "that sum. Look at residuals().",
+            IdentificationWarning,
+        )
     table.attrs["reversed"] = columns[flipped].tolist()
     table.attrs["items"] = {
         name: columns[levels.owner == number].tolist() for number, name in enumerate(levels.names)

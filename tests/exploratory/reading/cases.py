@@ -31,6 +31,9 @@ def fitted(name):
         return jaxfa.fit_covariance(harman(), 145, 4, n_starts=2)
     data, n_factors, options = {
         "five": (COMPLETE, 5, {}),
+        "minres": (COMPLETE, 5, {"estimator": "minres"}),
+        "minres_three": (THREE, 3, {"estimator": "minres"}),
+        "minres_gaps": (ITEMS.iloc[:, :15], 3, {"estimator": "minres"}),
         "three": (THREE, 3, {}),
         "two": (THREE.iloc[:, :10], 2, {}),
         "one": (THREE.iloc[:, :5], 1, {}),

@@ -12,7 +12,7 @@ from jaxfa.exploratory import Solution, View
 from tests.exploratory.reading.cases import PSYCH, THREE, fitted, small, towards
 from tests.simulate import simulate
 
-CASES = ["five", "three", "two", "one", "gaps", "weights", "covariates", "matrix"]
+CASES = ["five", "three", "two", "one", "gaps", "weights", "covariates", "matrix", "minres"]
 SCALE = ["omega", "omega_hierarchical", "omega_group"]
 quietly = pytest.mark.filterwarnings("ignore::jaxfa.FitWarning")
 
@@ -180,6 +180,13 @@ def test_a_doubtful_general_factor_is_warned_of():
     with pytest.warns(jaxfa.HeywoodWarning, match="no more than 'F1'"):
         table = second_order([1.1, 0.6, 0.5]).reliability()
     assert table.attrs["items"]["F1"] == [0, 1, 2]
+
+
+def test_a_share_beyond_one_is_warned_of():
+    known = second_order([0.8, 0.7, 0.5])
+    known._sample_matrix = lambda: np.eye(9)
+    with pytest.warns(jaxfa.IdentificationWarning, match="'F1', 'F2'.* not between 0 and 1"):
+        known.reliability()
 
 
 def test_a_bifactor_rotation_keeps_its_own_general_factor():

@@ -23,7 +23,7 @@ def test_scores_and_determinacy_are_psychs(case, name, rotation):
         assert_allclose(fit.determinacy(method) @ np.abs(order), values, atol=2e-5)
 
 
-@pytest.mark.parametrize("name", ["three", "gaps", "weights", "covariates"])
+@pytest.mark.parametrize("name", ["three", "gaps", "weights", "covariates", "minres_gaps"])
 def test_ten_berges_scores_have_the_factors_correlations(name):
     fit = fitted(name).rotate("geomin")
     scores = fit.scores(method="ten_berge")
@@ -32,6 +32,14 @@ def test_ten_berges_scores_have_the_factors_correlations(name):
     rows = BFI.loc[scores.index[:9]]
     beside = rows[["gender", "age"]] if name == "covariates" else None
     assert_allclose(fit.scores(rows[THREE.columns], beside, method="ten_berge"), scores[:9])
+
+
+def test_least_squares_scores_are_psychs():
+    fit, theirs = fitted("minres_three").rotate("oblimin"), PSYCH["minres"]
+    order, n = towards(fit.standardized().loadings, theirs["loadings"]), fit.n_obs
+    ours = fit.scores(method="ten_berge").to_numpy()[:4] @ order * np.sqrt((n - 1) / n)
+    assert_allclose(ours, theirs["ten_berge"], atol=2e-4)
+    assert_allclose(fit.determinacy() @ np.abs(order), theirs["determinacy"], atol=2e-5)
 
 
 def test_a_matrix_scores_new_rows_as_the_data_would():
