@@ -25,6 +25,7 @@ _ELSEWHERE = {
         "standard_errors('sandwich') on the fit."
     ),
     **dict.fromkeys(["fm", "extraction"], "jaxfa.fit takes that as estimator=."),
+    "REML": "For a regression, write reml=True.",
     "fixed_x": "The likelihood is always conditional on the covariates.",
 }
 

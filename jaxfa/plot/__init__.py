@@ -5,9 +5,10 @@ from jaxfa.plot._comparison import convergence, scree, selection
 from jaxfa.plot._contours import pairs, scores
 from jaxfa.plot._densities import densities
 from jaxfa.plot._diagram import path_diagram
-from jaxfa.plot._loadings import heatmap, loadings, residuals
+from jaxfa.plot._loadings import heatmap, loadings
 from jaxfa.plot._outliers import healy, qq, weights
 from jaxfa.plot._posterior import outlier_probability, shifts, trace
+from jaxfa.plot._residuals import residuals
 
 __all__ = [
     "convergence",

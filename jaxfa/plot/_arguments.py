@@ -12,8 +12,10 @@ from jaxfa.bayes import Posterior
 from jaxfa.confirmatory import ConfirmatoryFit
 from jaxfa.exploratory import FactorFit, Selection
 from jaxfa.plot._canvas import PLAIN, short_name
+from jaxfa.regression import RegressionFit
 
 AnyFit = FactorFit | ConfirmatoryFit
+RowsFit = AnyFit | RegressionFit
 
 
 def check_fit(fit: Any, either: bool = False) -> None:
@@ -22,8 +24,15 @@ def check_fit(fit: Any, either: bool = False) -> None:
         hint = " Pass its .best, or another of its fits." if isinstance(fit, Selection) else ""
         if isinstance(fit, ConfirmatoryFit):
             hint = " That takes path_diagram, residuals, loadings, heatmap, healy, qq and weights."
+        if isinstance(fit, RegressionFit):
+            hint = " That takes residuals, healy, qq and weights."
         makers = "jaxfa.fit or jaxfa.cfa" if either else "jaxfa.fit"
         raise TypeError(f"fit must be a result of {makers}, not {type(fit).__name__}.{hint}")
+
+
+def check_rows_fit(fit: Any) -> None:
+    if not isinstance(fit, RegressionFit):
+        check_fit(fit, either=True)
 
 
 def check_posterior(posterior: Any) -> None:
@@ -92,8 +101,11 @@ def read_variables(fit: FactorFit, variables: Any, default: int) -> list[int]:
     return [names.index(name) for name in chosen]
 
 
-def fitted_rows(fit: AnyFit, either: bool = False) -> tuple[np.ndarray, np.ndarray]:
+def fitted_rows(fit: Any, either: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """The positions of the rows that the fit used, and the number of times that each counts."""
+    if either and isinstance(fit, RegressionFit):
+        study, used = fit._solution.study, np.flatnonzero(fit.robust_weights.notna())
+        return used, np.ones(len(used)) if study is None else study.weights
     check_fit(fit, either)
     source = fit._state.source if isinstance(fit, FactorFit) else fit._state.observations
     sample = source.rows("this plot")

@@ -179,21 +179,9 @@ def heatmap(
     return ax
 
 
-def residuals(
+def residual_correlations(
     fit: AnyFit, *, annotate: bool | None = None, group: Any = None, ax: Axes | None = None
 ) -> Axes:
-    """The data's correlations less the fitted ones: red where the model gives too little.
-
-    The other arguments are those of `heatmap`.
-
-    Args:
-        fit: A result of `jaxfa.fit` or `jaxfa.cfa`.
-
-    Example:
-        >>> marks = jaxfa.datasets.exam_marks()
-        >>> ax = jaxfa.plot.residuals(jaxfa.cfa(marks, "f =~ " + " + ".join(marks)))
-    """
-    check_fit(fit, either=True)
     number = read_group(fit, group)
     if len(table := part_of(fit, fit.residuals(), number)) < 2:
         raise ValueError("The model has only one variable, and so no correlations.")

@@ -10,8 +10,10 @@ from scipy import special
 
 from jaxfa._messages import number_between, whole_number
 from jaxfa.exploratory import FactorFit, tail_probabilities
+from jaxfa.families import Family
 from jaxfa.plot import _canvas as canvas
-from jaxfa.plot._arguments import AnyFit, fitted_rows
+from jaxfa.plot._arguments import RowsFit, fitted_rows
+from jaxfa.regression import RegressionFit
 
 # Logarithms of squared distance / p: close together near zero, and reaching the heaviest tails.
 _LOG_GRID = 0.1 * np.sinh(np.linspace(-6.5, 8.5, 6001))
@@ -41,20 +43,29 @@ class _Ranked(NamedTuple):
     chosen: np.ndarray
 
 
-def _alike(fit: AnyFit) -> np.ndarray | bool:
-    if isinstance(fit, FactorFit):
+def _family(fit: RowsFit) -> Family:
+    """That of the first group, if there are several."""
+    if isinstance(fit, RegressionFit):
+        return fit._solution.found.family
+    return fit._state.family if isinstance(fit, FactorFit) else fit._state.families[0]
+
+
+def _alike(fit: RowsFit) -> np.ndarray | bool:
+    if isinstance(fit, FactorFit | RegressionFit):
         return True
     families = fit._state.families
     return np.array([own == families[0] for own in families])[fit._state.observations.codes]
 
 
-def _n_columns(fit: AnyFit) -> int:
+def _n_columns(fit: RowsFit) -> int:
     if isinstance(fit, FactorFit):
         return len(fit.loadings)
+    if isinstance(fit, RegressionFit):
+        return int(fit._solution.subjects["n_observed"].max())
     return len(fit._state.specification.variables.observed)
 
 
-def _ranked(fit: AnyFit, n_labels: int) -> _Ranked:
+def _ranked(fit: RowsFit, n_labels: int) -> _Ranked:
     used, counts = fitted_rows(fit, either=True)
     n, n_labels = len(used), whole_number("n_labels", n_labels, 0)
     table = fit.diagnostics().assign(alike=_alike(fit)).iloc[used]
@@ -71,7 +82,7 @@ def _ranked(fit: AnyFit, n_labels: int) -> _Ranked:
     return _Ranked(table.iloc[order[keep]], above[keep], np.arange(len(keep))[::-1][:n_labels])
 
 
-def _distance_at(fit: AnyFit) -> Callable[[np.ndarray], np.ndarray]:
+def _distance_at(fit: RowsFit) -> Callable[[np.ndarray], np.ndarray]:
     """The function from a tail probability to the distance of a complete row that has it."""
     p = _n_columns(fit)
     log_squared, pattern = np.log(p) + _LOG_GRID, np.zeros(len(_LOG_GRID), int)
@@ -79,7 +90,7 @@ def _distance_at(fit: AnyFit) -> Callable[[np.ndarray], np.ndarray]:
         model = fit._state.standard_model
         tails = tail_probabilities(model, np.exp(log_squared), np.ones((1, p), bool), pattern)
     else:
-        tails = fit._state.families[0].tail_probability(np.exp(log_squared), pattern + p)
+        tails = _family(fit).tail_probability(np.exp(log_squared), pattern + p)
     tails = np.minimum.accumulate(tails)
     sound = (tails < 1) & (tails > _LEAST_TAIL)
     odds, log_squared = -special.logit(tails[sound]), log_squared[sound]
@@ -88,7 +99,7 @@ def _distance_at(fit: AnyFit) -> Callable[[np.ndarray], np.ndarray]:
     )
 
 
-def healy(fit: AnyFit, *, n_labels: int = 3, ax: Axes | None = None) -> Axes:
+def healy(fit: RowsFit, *, n_labels: int = 3, ax: Axes | None = None) -> Axes:
     """Healy's plot: the fitted probability of a smaller distance, against the share of such rows.
 
     The dots follow the diagonal if the family is right. This shows the bulk, and `qq` the tail.
@@ -114,7 +125,7 @@ def healy(fit: AnyFit, *, n_labels: int = 3, ax: Axes | None = None) -> Axes:
 
 
 def qq(
-    fit: AnyFit, *, level: float | None = 0.95, n_labels: int = 3, ax: Axes | None = None
+    fit: RowsFit, *, level: float | None = 0.95, n_labels: int = 3, ax: Axes | None = None
 ) -> Axes:
     """The rows' Mahalanobis distances, against their quantiles under the fitted family.
 
@@ -160,11 +171,12 @@ def qq(
     return ax
 
 
-def weights(fit: AnyFit, *, n_labels: int = 5, ax: Axes | None = None) -> Axes:
+def weights(fit: RowsFit, *, n_labels: int = 5, ax: Axes | None = None) -> Axes:
     """The weight that a robust family gives each row, in the order of the data.
 
     Args:
-        fit: A fit to rows, in any family but the normal and the skew-normal.
+        fit: A fit to rows, in any family but the normal and the skew-normal. In repeated
+            measures, as for `healy` and `qq`, each dot is a subject.
         n_labels: How many of the rows with the least weight to name.
         ax: Where to draw; by default on a new figure.
 
@@ -173,7 +185,7 @@ def weights(fit: AnyFit, *, n_labels: int = 5, ax: Axes | None = None) -> Axes:
     """
     used, _ = fitted_rows(fit, either=True)
     n_labels = whole_number("n_labels", n_labels, 0)
-    if not fit._state.family._weighs_rows:
+    if not _family(fit)._weighs_rows:
         raise ValueError(
             f"The {fit.family} family gives every row a weight of 1. Fit a robust family such as "
             "'t', or look for outliers with jaxfa.plot.qq."

@@ -37,12 +37,18 @@ class RegressionOptions(TypedDict, total=False):
     max_iter: int | None
 
 
-def _read_choices(given: Any, keywords: Any) -> tuple[Family, Options]:
+def _read_choices(given: Any, reml: Any, keywords: Any) -> tuple[Family, Options, bool]:
     if not isinstance(given, Family):
         one_of("family", given, _FAMILIES)
     if not (family := read_family(given))._is_elliptical:
         one_of("family", family.name, _FAMILIES)
-    return family, read_options(keywords, [family], [])
+    one_of("reml", reml, [False, True])
+    if reml and family.name != "normal":
+        raise ValueError(
+            f"reml=True needs the normal family, not {family.name!r}: only under it can the "
+            "coefficients be taken out of the likelihood exactly."
+        )
+    return family, read_options(keywords, [family], []), bool(reml)
 
 
 def _rows_as_subjects(sample: Sample) -> Study:
@@ -71,6 +77,7 @@ def fit(
     x: Any = None,
     family: str | Family = "normal",
     *,
+    reml: bool = False,
     sample_weight: Any = None,
     weight_kind: str = "frequency",
     cluster: Any = None,
@@ -84,6 +91,8 @@ def fit(
         x: The covariates, as in `jaxfa.fit`: numbers or categories, with no gaps and no constant
             column. A formula reads columns of `y`, and the rest are the responses.
         family: "normal", "t", "contaminated", "laplace", "logistic", or a `Family` of your own.
+        reml: Whether to maximise the restricted likelihood, whose variances allow for the
+            coefficients that were estimated. It needs the normal family.
         sample_weight: A frequency for each row.
         weight_kind, cluster: As in `jaxfa.fit`.
         fixed: Holds parameters of the family, as in {"df": 4}.
@@ -97,7 +106,7 @@ def fit(
         >>> jaxfa.regression.fit(marks.algebra, marks.vectors, "t").coef.round(1).tolist()
         [26.1, 0.5]
     """
-    choices = _read_choices(family, options)
+    choices = _read_choices(family, reml, options)
     y = as_container(y, "y")
     sample = read_responses(y, x, sample_weight, weight_kind, cluster)
     solution = solve(_rows_as_subjects(sample), sample.survey, *choices, single=len(y.shape) == 1)
@@ -118,6 +127,7 @@ def fit_repeated(
     random: str | None = None,
     family: str | Family = "normal",
     *,
+    reml: bool = False,
     group: Any = None,
     sample_weight: Any = None,
     weight_kind: str = "frequency",
@@ -140,7 +150,7 @@ def fit_repeated(
             "independent", or a JAX function `(params, times)` that returns S over the sorted
             distinct times. With `random`, "unstructured" describes D, and S is "independent".
         random: A formula for Z, such as "~ 1" or "~ age".
-        family, options: As for `fit`.
+        family, reml, options: As for `fit`.
         group: A column; each of its values gets its own S and D.
         sample_weight: A frequency for each subject: a column or its name, a Series or dict by
             subject, or an array in the order in which the subjects first appear.
@@ -156,7 +166,7 @@ def fit_repeated(
         >>> round(fit.loglik, 1)
         -209.7
     """
-    choices = _read_choices(family, options)
+    choices = _read_choices(family, reml, options)
     roles = {"subject": subject, "time": time} | ({} if group is None else {"group": group})
     scale = Covariance(covariance, covariance_start, n_factors).beside(random)
     study, design = read_study(data, formula, random, roles, scale, sample_weight)

@@ -306,6 +306,7 @@ def read_study(
         occasion_names=names,
         group_names=group_names,
         random_terms=None if effects is None else effects.columns,
+        places=np.where(seen, np.flatnonzero(kept)[places], -1),
         **read_structure(scale, names, occasions, seen),
     )
     return study, formula_design(right, recipe, frame, variables)

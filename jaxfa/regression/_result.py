@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Unpack
 import numpy as np
 import pandas as pd
 
+from jaxfa._data import Formula
 from jaxfa._inference import BootstrapOptions, Uncertainty
 from jaxfa._messages import counted, listing_options, warn_of
 from jaxfa._results import (
@@ -22,6 +23,7 @@ from jaxfa._results import (
     declare_saved,
     likelihood_lines,
 )
+from jaxfa.regression import _residuals as rows
 from jaxfa.regression._solution import Solution
 
 
@@ -143,8 +145,13 @@ class RegressionFit(Saved, kind="regression.fit"):
         return self._solution.parts(self._solution.estimates)[2]
 
     @property
+    def reml(self) -> bool:
+        """Whether the restricted likelihood was maximised."""
+        return self._solution.reml
+
+    @property
     def loglik(self) -> float:
-        """The log-likelihood, with all constants."""
+        """The log-likelihood, or under REML the restricted one, with all constants."""
         return self._solution.loglik
 
     @property
@@ -164,8 +171,8 @@ class RegressionFit(Saved, kind="regression.fit"):
 
     @property
     def bic(self) -> float:
-        """-2 loglik + log(n_obs) n_params."""
-        return criteria(self.loglik, self.n_params, self.n_obs)[1]
+        """-2 loglik + log(n) n_params. n is `n_obs`, or under REML values less coefficients."""
+        return criteria(self.loglik, self.n_params, self._solution.n_contrasts or self.n_obs)[1]
 
     @property
     def converged(self) -> bool:
@@ -201,6 +208,42 @@ class RegressionFit(Saved, kind="regression.fit"):
         order = ["n_observed", "distance", "tail_probability", "weight", "loglik"]
         return table.filter([*order, "outlier_probability"])
 
+    def _by_row(self, values: np.ndarray) -> Any:
+        index = self._design.fitted.index if isinstance(self._design, Formula) else None
+        return rows.by_row(values, self._solution, index)
+
+    def fitted_values(self, *, marginal: bool = False) -> Any:
+        """X b + Z u for each row, where u are its subject's `random_effects`; NaN if it is unused.
+
+        It is a Series with the data's index, or a DataFrame with a column for each response.
+
+        Args:
+            marginal: Whether to leave out the random effects.
+
+        Example:
+            >>> marks = jaxfa.datasets.exam_marks()
+            >>> fit = jaxfa.regression.fit(marks["statistics"], marks[["algebra"]])
+            >>> fit.fitted_values().head(2).round(1).tolist()
+            [60.0, 74.0]
+        """
+        return self._by_row(rows.fitted_values(self._solution, marginal))
+
+    def residuals(self, kind: str = "response", *, marginal: bool = False) -> Any:
+        """The responses less the `fitted_values`, in the same shape.
+
+        Args:
+            kind: `"response"` is in the data's units. `"pearson"` divides each by its scale.
+                `"normalized"` also takes out what the subject's earlier residuals predict of it.
+            marginal: Whether the random effects stay in the residuals, and so in their scale.
+
+        Example:
+            >>> marks = jaxfa.datasets.exam_marks()
+            >>> fit = jaxfa.regression.fit(marks["statistics"], marks[["algebra"]])
+            >>> fit.residuals().head(2).round(1).tolist()
+            [21.0, 7.0]
+        """
+        return self._by_row(rows.residuals(self._solution, kind, marginal))
+
     def _spread(self, kind: str | RegressionErrors) -> Uncertainty:
         if not isinstance(kind, RegressionErrors):
             return self._solution.spread(kind)
@@ -212,7 +255,7 @@ class RegressionFit(Saved, kind="regression.fit"):
     def standard_errors(
         self, kind: str = "auto", **bootstrap: Unpack[BootstrapOptions]
     ) -> RegressionErrors:
-        """The errors of the estimates, with no correction for degrees of freedom.
+        """The errors of the estimates, with no correction for degrees of freedom but REML's.
 
         Args:
             kind: `"observed"` inverts the whole information. `"coefficient_block"` takes the
@@ -279,10 +322,11 @@ class RegressionFit(Saved, kind="regression.fit"):
             tables["Family"] = pd.DataFrame({"estimate": own})
         n_values = solution.subjects["n_observed"].sum()
         noun = "observation" if solution.survey.n_clusters else "independent observation"
+        count = solution.n_contrasts or self.n_obs
         heading = [
-            f"Regression: {self.family} family, {counted(n_values, 'value')} in "
-            f"{counted(self.n_obs, noun)}",
-            *likelihood_lines(self.loglik, self.n_params, self.n_obs, solution.found),
+            f"Regression{' by REML' * self.reml}: {self.family} family, "
+            f"{counted(n_values, 'value')} in {counted(self.n_obs, noun)}",
+            *likelihood_lines(self.loglik, self.n_params, count, solution.found),
             *solution.survey.lines(),
         ]
         return Report(heading, tables, [*map(str, solution.doubts)]).with_errors(spread).render()

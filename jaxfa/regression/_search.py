@@ -31,6 +31,7 @@ from jaxfa.regression._likelihood import (
     roots_at,
     scales_at,
 )
+from jaxfa.regression._restricted import restriction
 from jaxfa.regression._study import Study, standardize
 
 # A variance within this factor of the floor is held up by it.
@@ -83,6 +84,7 @@ class RegressionLikelihood(Objective):
     Attributes:
         family: The first start's. `held` marks its parameters that stay.
         smoothing: What is added to the squared distances.
+        restricted: Whether its `value` is the restricted likelihood.
     """
 
     panel: Panel
@@ -91,6 +93,17 @@ class RegressionLikelihood(Objective):
     held: AnyArray
     smoothing: AnyArray
     layout: Layout = static(None)
+    restricted: bool = static(False)
+
+    def _restriction(self, roots: Array) -> Any:
+        return restriction(roots, self.panel, self.weights, self.layout) if self.restricted else 0.0
+
+    def _mean(self, family: Family, rows: Distances, roots: Array) -> Array:
+        total = self.weights @ family._log_density(rows) + self._restriction(roots)
+        return total / self.weights.sum()
+
+    def value(self, params: Params) -> Array:
+        return self._mean(params[1], *self._distances(params[0], self.smoothing))
 
     def _distances(self, position: Array, nudge: Any) -> tuple[Distances, Array]:
         panel, roots = self.panel, roots_at(position, self.panel, self.layout)
@@ -129,7 +142,7 @@ class RegressionLikelihood(Objective):
         )
 
     def describe(self, params: Params) -> tuple[Any, ...]:
-        """Columns by subject; then, in the data's units, S, D and the effects."""
+        """Columns by subject; then, in the data's units, S, D and the effects; any restriction."""
         (position, family), panel, layout = params, self.panel, self.layout
         residuals, roots = residuals_at(position, panel, layout), roots_at(position, panel, layout)
         units, scales = panel.grid.units, None
@@ -146,7 +159,8 @@ class RegressionLikelihood(Objective):
         )
         effects = products(panel.spread(gain), residuals) @ panel.random_map.T
         columns = _columns(family, distances(residuals, roots, panel))
-        return columns, scales, reported_random_scales(position, panel, layout), effects
+        random_scales = reported_random_scales(position, panel, layout)
+        return columns, scales, random_scales, effects, self._restriction(roots)
 
     def chart(self, params: Params) -> Chart:
         """The position, and then the family's folded coordinates, held if they are on a bound."""
@@ -226,7 +240,7 @@ class RegressionLikelihood(Objective):
         def value(vector: Array, nudge: Array) -> tuple[Array, tuple[Distances, Array]]:
             at, family = unfold(vector)
             rows, roots = self._distances(at, nudge)
-            return self.weights @ family._log_density(rows) / self.weights.sum(), (rows, roots)
+            return self._mean(family, rows, roots), (rows, roots)
 
         slopes = jax.value_and_grad(value, (0, 1), has_aux=True)
         (mean, seen), (gradient, pull) = slopes(
@@ -236,13 +250,13 @@ class RegressionLikelihood(Objective):
         return Point(mean, gradient, noise, self._collapsed(seen[0], seen[1], pull))
 
 
-def likelihood(study: Study, family: Family, options: Options) -> RegressionLikelihood:
+def likelihood(study: Study, family: Family, options: Options, reml: bool) -> RegressionLikelihood:
     panel, weights = standardize(study, family)
     check_panel_memory(panel, study.layout)
     values = {name: np.float64(x) for name, x in {**family._values(), **options.fixed}.items()}
     held = np.array([name in options.fixed for name in family._domains], bool)
     return RegressionLikelihood(
-        panel, weights, family._with(values), held, np.float64(0), study.layout
+        panel, weights, family._with(values), held, np.float64(0), study.layout, reml
     )
 
 

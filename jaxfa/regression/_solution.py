@@ -1,6 +1,8 @@
 """The maximum in the data's units, with its sampling distribution and any doubts about it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Unpack
 
 import numpy as np
@@ -14,6 +16,7 @@ from jaxfa._inference import (
     Timeline,
     Uncertainty,
     check_kind,
+    derivatives,
     uncertainty,
 )
 from jaxfa._messages import (
@@ -29,6 +32,7 @@ from jaxfa._results import declare, declare_all, doubts_about_maximum, fields_of
 from jaxfa._search import Options
 from jaxfa.families import Family
 from jaxfa.regression import _structures as structures
+from jaxfa.regression._restricted import restriction_constant, separated
 from jaxfa.regression._search import Found, RegressionLikelihood, likelihood, search
 from jaxfa.regression._structures import ZERO_VARIANCE, UserFunction, pair_labels
 from jaxfa.regression._study import Study, check_study
@@ -54,6 +58,19 @@ class RegressionEstimator(ObjectiveEstimator):
 
     def timeline(self) -> Timeline:
         return Timeline(self.study.used, self.study.subjects)
+
+    @cached_property
+    def derivatives(self) -> Derivatives:
+        at, objective = derivatives(self.objective, self.params), self.objective
+        return separated(at, objective.layout.n_coef) if objective.restricted else at
+
+    def row_gradients(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The subjects share the gradient of any restriction evenly, so that theirs sum to zero."""
+        blocks = super().row_gradients
+        if not self.objective.restricted:
+            return blocks()
+        mean = sum(self.weights[rows] @ own for rows, own in blocks()) / self.weights.sum()
+        return ((rows, own - mean) for rows, own in blocks())
 
     def status(self) -> np.ndarray:
         (position, family), layout = self.params, self.objective.layout
@@ -102,6 +119,7 @@ class Solution:
         spreads: The uncertainty of `estimates`, for the kinds of error that need no data.
         responses: None if the coefficients are a single series.
         study, options: What was fitted, and how. A stored fit may lack them.
+        n_contrasts: For REML, the number of values less that of the coefficients.
     """
 
     found: Found
@@ -122,19 +140,30 @@ class Solution:
     study: Study | None = None
     options: Options | None = None
     survey: Survey = SIMPLE
+    n_contrasts: float | None = None
+
+    @property
+    def reml(self) -> bool:
+        return self.n_contrasts is not None
+
+    def kept_study(self, purpose: str) -> Study:
+        if self.study is None:
+            raise ValueError(
+                f"{purpose} need the data and the model, and this fit was stored without them: by "
+                "jaxfa 0.1, or with a covariance function. Fit it again."
+            )
+        return self.study
+
+    def estimator(self, purpose: str) -> RegressionEstimator:
+        study, options = self.kept_study(purpose), self.options or Options()
+        objective = likelihood(study, self.found.family, options, self.reml)
+        return _estimator(study, objective, self.found, options, self.survey)
 
     def spread(self, kind: str, **bootstrap: Unpack[BootstrapOptions]) -> Uncertainty:
         check_kind(kind, bootstrap, ("coefficient_block",))
         if (kind := self.survey.kind(kind)) in self.spreads:
             return self.spreads[kind]
-        if self.study is None or self.options is None:
-            raise ValueError(
-                f"{kind.capitalize()} errors need the data and the model, and this fit was stored "
-                "without them: by jaxfa 0.1, or with a covariance function. Fit it again."
-            )
-        objective = likelihood(self.study, self.found.family, self.options)
-        estimator = _estimator(self.study, objective, self.found, self.options, self.survey)
-        return uncertainty(estimator, kind, **bootstrap)
+        return uncertainty(self.estimator(f"{kind.capitalize()} errors"), kind, **bootstrap)
 
     @property
     def n_coef(self) -> int:
@@ -212,27 +241,33 @@ def _doubts(study: Study, found: Found, status: np.ndarray, labels: pd.Index) ->
     return doubts
 
 
-def solve(study: Study, survey: Survey, family: Family, options: Options, single: bool) -> Solution:
+def solve(
+    study: Study, survey: Survey, family: Family, options: Options, reml: bool, single: bool
+) -> Solution:
     """Fit. The coefficients are to be labelled as a series if `single`."""
     check_study(study)
-    objective = likelihood(study, family, options)
+    objective = likelihood(study, family, options, reml)
     total = float(len(study.weights) if survey.sampling else study.weights.sum())
     found = search(objective, options)
     estimator = _estimator(study, objective, found, options, survey)
     observed, labels = uncertainty(estimator, "observed"), _scale_labels(study)
-    columns, scales, random_scales, predicted = estimator.derivatives.description
+    columns, scales, random_scales, predicted, restriction = estimator.derivatives.description
     subjects, effects = _subjects(study, columns, objective.panel.grid.units), None
     if study.random_terms is not None:
         effects = _by_subject(study, dict(zip(study.random_terms, predicted.T, strict=True)))
     spreads = {"observed": observed, "coefficient_block": _coefficient_block(estimator)}
     if survey.is_complex:  # The default must outlive a study that cannot be stored.
         spreads["sandwich"] = uncertainty(estimator, "sandwich")
+    loglik, n_contrasts = study.weights @ subjects["loglik"].to_numpy()[study.used], None
+    if reml:
+        loglik += restriction + restriction_constant(objective.panel, study.layout)
+        n_contrasts = float(study.weights @ (~np.isnan(study.values)).sum(1) - study.layout.n_coef)
     return Solution(
         found=found,
         structure=study.structure.name,
         n_obs=int(total) if total.is_integer() else total,
         n_params=estimator.n_coordinates - len(options.fixed),
-        loglik=float(study.weights @ subjects["loglik"].to_numpy()[study.used]),
+        loglik=float(loglik),
         estimates=estimator.derivatives.reported,
         spreads=spreads,
         terms=study.terms,
@@ -246,6 +281,7 @@ def solve(study: Study, survey: Survey, family: Family, options: Options, single
         study=study,
         options=options,
         survey=survey,
+        n_contrasts=n_contrasts,
     )
 
 

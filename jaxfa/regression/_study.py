@@ -50,6 +50,7 @@ class Study:
         random: (n, m, q).
         subjects: The labels of all subjects in the input, of which `used` marks the n.
         responses: The name of each column of the coefficients.
+        places: (n, m), each value's row in a long table, or -1.
     """
 
     values: np.ndarray
@@ -68,6 +69,7 @@ class Study:
     group_names: pd.Index | None = None
     random_terms: pd.Index | None = None
     origin: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    places: np.ndarray | None = None
 
     @property
     def layout(self) -> Layout:

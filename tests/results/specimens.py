@@ -136,6 +136,7 @@ def regressions():
         fit = jaxfa.regression.fit_repeated(growth, formula, time="age", n_starts=1, **options)
         yield f"repeated_{name}", fit
     yield "predicted_means", fit.predict(NEW_ROWS)
+    yield "regression_reml", jaxfa.regression.fit(*columns, reml=True, n_starts=1)
 
 
 def confirmatory():
