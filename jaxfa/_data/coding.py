@@ -158,12 +158,13 @@ def as_formula(given: Any, data: Any) -> Any:
     if not isinstance(texts, list | tuple | pd.Index) or not all(isinstance(x, str) for x in texts):
         return None
     data = as_container(data, "data")
-    if any(text in list(getattr(data, "columns", ())) for text in texts):
-        if len(texts) == len(data) > len(set(texts)):  # These are the rows' own labels.
-            return None
+    named = any(text in list(getattr(data, "columns", ())) for text in texts)
+    if not isinstance(given, str):
+        one_each, repeated = len(texts) == len(data), len(set(texts)) < len(texts)
+        if not len(texts) or ((one_each and repeated) if named else (one_each or repeated)):
+            return None  # They are the rows' own labels.
+    if named or not isinstance(given, str):
         given = " + ".join(f"`{name}`" for name in texts)
-    elif not isinstance(given, str):
-        return None
     (side,) = parse_formula(given, "covariates", "~ age + C(site)")
     if "1" not in list(side):
         raise ValueError(f"The intercept is always included, so {given!r} cannot leave it out.")

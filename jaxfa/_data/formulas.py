@@ -23,7 +23,7 @@ from jaxfa._data.misreading import meant_as_numbers, text_message
 from jaxfa._data.table import Table, check_unique, read_table
 from jaxfa._messages import listed, quoted, warn_of
 
-_BAR = " Random effects have no | here: use random='~ x' and subject=."
+_BAR = " Random effects have no | here: use random='~ x' and subject= in fit_repeated."
 _CATEGORY = " Write C(x) for a category."
 _NAME = re.compile(
     r"""`([^`]*)` | \bQ\(\s*'([^']*)' | \bQ\(\s*"([^"]*)"  # A quoted name.

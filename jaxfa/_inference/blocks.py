@@ -127,7 +127,8 @@ def _default_length(estimator: Estimator, steps: Steps) -> int:
             "The default block length needs the information matrix, which is refused beyond "
             f"{MAX_PARAMETERS} parameters. Give block_length."
         )
-    lengths = best_lengths(_influences(estimator, steps))
+    stretches = np.split(_influences(estimator, steps), np.cumsum(steps.sizes)[:-1])
+    lengths = np.concatenate([best_lengths(series) for series in stretches])
     if not len(lengths := lengths[np.isfinite(lengths)]):
         raise ValueError("This fit has no estimate to choose a length by. Give block_length.")
     return int(np.clip(np.ceil(np.cbrt(np.mean(lengths**3))), 1, max(steps.sizes.min() // 3, 1)))

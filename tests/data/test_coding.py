@@ -167,6 +167,8 @@ def test_a_faulty_category_is_named(site, message, formula):
         (WHOLE, "~ 0 + site", "intercept is always included"),
         (WHOLE, "~ agee + site", "absent from data: 'agee'"),
         (WHOLE, ["agee", "site"], "absent from data: 'agee'"),
+        (ITEMS, ["agee"], "absent from data: 'agee'"),
+        (ITEMS, ["north", "south"] * 50, "have 100 rows, but data has 120"),
         (WHOLE, "~ log(agee)", "reads none of"),
         (WHOLE, "~ age +", "Cannot read"),
         (WHOLE, "~ age", "Column 'site' of data holds text"),
@@ -189,6 +191,7 @@ def test_many_data_sets_share_a_formula_and_its_categories():
         read_batch([ITEMS, ITEMS], [X, other])
 
 
+@pytest.mark.slow
 def test_a_regression_takes_categories():
     fit = jaxfa.regression.fit(ITEMS["a"], X, n_starts=1)
     design = np.c_[np.ones(120), BY_HAND]

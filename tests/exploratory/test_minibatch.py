@@ -63,6 +63,7 @@ def weighted_chunks(problem, weights):
     return table, [table[:1000], table[1000:1200].assign(w=0), table[1000:]]
 
 
+@pytest.mark.slow
 def test_weights_count_in_the_estimates_and_the_likelihood(problem):
     # The rows that are high in one column count five times, which moves the means far.
     noise = problem[0]["a"] - 20 * problem[1]["dose"]

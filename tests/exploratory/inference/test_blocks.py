@@ -81,10 +81,16 @@ def test_errors_of_means_are_those_of_the_closed_form():
     expected = np.sqrt(circular_variance(data.to_numpy(), 6))
     errors = jaxfa.fit(data, 2).standard_errors("bootstrap", **options)
     assert_allclose(errors.mean, expected, rtol=0.12)
-    model = "f =~ a + b + c + d; h =~ e + f_ + g"
-    confirmed = jaxfa.cfa(data.rename(columns={"f": "f_"}), model, meanstructure=True)
-    table = confirmed.parameters(errors="bootstrap", **options).query("op == '~1' and se > 0")
-    assert_allclose(table["se"], errors.mean, rtol=0.02)
+
+
+@pytest.mark.slow
+def test_a_confirmatory_fit_draws_blocks_within_each_of_two_periods():
+    data, options = series(240), {"resample": "blocks", "block_length": 6, "n_boot": 400}
+    fit = jaxfa.cfa(data, "u =~ a + b + c + d; v =~ e + f + g", group=data.index >= 120)
+    table = fit.parameters(errors="bootstrap", **options).query("op == '~1' and se > 0")
+    halves = [circular_variance(half, 6) for half in np.split(data.to_numpy(), 2)]
+    assert_allclose(table["se"], np.sqrt(halves).ravel(), rtol=0.12)
+    assert 3 < fit.standard_errors("bootstrap", **BLOCKS).block_length < 15
 
 
 def test_the_default_length_follows_the_dependence_and_is_reported():
@@ -99,6 +105,7 @@ def test_the_default_length_follows_the_dependence_and_is_reported():
     assert fit.standard_errors().block_length is None
 
 
+@pytest.mark.slow
 def test_a_regression_draws_the_same_blocks_around_its_gaps():
     data = series().mask(pd.Series(np.arange(120) % 10 == 3), axis=0)
     options = BLOCKS | {"block_length": 5}
