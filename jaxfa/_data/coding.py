@@ -158,7 +158,7 @@ def as_formula(given: Any, data: Any) -> Any:
     if not isinstance(texts, list | tuple | pd.Index) or not all(isinstance(x, str) for x in texts):
         return None
     data = as_container(data, "data")
-    named = any(text in list(getattr(data, "columns", ())) for text in texts)
+    named = not set(getattr(data, "columns", ())).isdisjoint(texts)
     if not isinstance(given, str):
         one_each, repeated = len(texts) == len(data), len(set(texts)) < len(texts)
         if not len(texts) or ((one_each and repeated) if named else (one_each or repeated)):

@@ -162,7 +162,7 @@ def test_doubtful_fits_warn():
     [
         ({"x": X.assign(c=X["a"] - X["b"] + 1)}, ValueError, "rank deficient.*'a', 'b' and 'c'"),
         ({"x": X.assign(c=3)}, ValueError, "covariates of y are constant: 'c'"),
-        ({"x": X.assign(c="low")}, TypeError, "'c'.*text"),
+        ({"x": X.assign(c="1,5")}, TypeError, "'c'.*text"),
         ({"x": X.assign(c=Y.where(Y.index != 5))}, ValueError, "missing values.*row 5: 'c'"),
         ({"x": X[:9]}, ValueError, "9 rows"),
         ({"y": Y[:3], "x": X[:3]}, ValueError, "at least 4"),

@@ -28,8 +28,8 @@ def test_it_agrees_with_nlme(name):
     if theirs["log_sigma_se"] is not None:  # nlme takes it from finite differences.
         relative = errors.scale_params.iloc[0] / ours.scale_params.iloc[0]
         assert relative / 2 == pytest.approx(theirs["log_sigma_se"], rel=1e-3)
-    # For these two, nlme normalises by a root of the correlations that is not triangular.
-    kinds = ["response", "pearson"] + ["normalized"] * (name not in ("compound", "unstructured"))
+    # For compound symmetry, nlme normalises by a root of the correlations that is not triangular.
+    kinds = ["response", "pearson"] + ["normalized"] * (name != "compound")
     for kind in kinds:
         assert_allclose(ours.residuals(kind)[:12], theirs["residuals"][kind], atol=1e-3)
 
