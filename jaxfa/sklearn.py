@@ -30,6 +30,7 @@ from jaxfa._messages import (
     warn,
     whole_number,
 )
+from jaxfa._search import read_estimator
 from jaxfa.exploratory import FactorFit, diagnostics, fit, fit_without_factors, read_rows
 
 __all__ = ["FactorAnalysis"]
@@ -202,6 +203,7 @@ class FactorAnalysis(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
             result = result if self.rotation is None else result.rotate(self.rotation)
             self.result_: FactorFit | None = result
         else:
+            read_estimator(self.estimator)  # Without factors they all give one fit.
             result = self._baseline = fit_without_factors(data, self.family, rows, **options)
             self.result_ = None
         self.components_ = np.pad(result.loadings.to_numpy().T[:q], ((0, wanted - q), (0, 0)))

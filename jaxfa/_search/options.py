@@ -148,9 +148,13 @@ def _for_least_squares(
     )
 
 
-def check_method_is_no_estimator(method: Any) -> None:
+def check_method_is_no_estimator(method: Any, estimator: str) -> None:
     """Other tools choose the estimator by `method`."""
-    if isinstance(method, str) and method.lower() in _OTHER_NAMES:
+    if not isinstance(method, str):
+        return
+    if method in _ITERATIONS and estimator != "principal_axes":
+        raise ValueError(f"method={method!r} is a rule for estimator='principal_axes': pass both.")
+    if method.lower() in _OTHER_NAMES:
         name = _OTHER_NAMES[method.lower()]
         raise ValueError(f"method chooses the algorithm. For {method!r}, write estimator={name!r}.")
 

@@ -19,7 +19,7 @@ from jaxfa._messages import (
 )
 from jaxfa.core import column_spread
 from jaxfa.exploratory._floor import UNBOUNDED, floor_doubts
-from jaxfa.exploratory._moments import indefinite_doubts
+from jaxfa.exploratory._moments import correlation_doubts
 from jaxfa.exploratory._rows import least_distance
 from jaxfa.exploratory._state import State
 
@@ -103,7 +103,7 @@ def _gaps(state: State) -> list[Doubt]:
     if (source := state.source).streamed_n_obs:  # One chunk does not show the pattern of them all.
         return []
     if state.by_least_squares:  # It has refused any pair of columns that the gaps keep apart.
-        return indefinite_doubts(source, state.moments)
+        return correlation_doubts(source, state.moments)
     return doubts_about_gaps(source.dataset.patterns[0], source.columns, state.n_factors)
 
 

@@ -24,6 +24,7 @@ from jaxfa.core import WIDE, FactorModel
 from jaxfa.exploratory._doubts import is_degenerate
 from jaxfa.exploratory._estimates import scale_matrix
 from jaxfa.exploratory._found import Found
+from jaxfa.exploratory._penalty import ridges
 from jaxfa.exploratory._residual_test import residual_indices
 from jaxfa.exploratory._scaling import scaling_factors
 from jaxfa.exploratory._state import State
@@ -119,6 +120,19 @@ def extremes(state: State) -> tuple[State, State]:
     return _EXTREMES[state.found]
 
 
+def _cost_of_penalty(state: State) -> float:
+    """Roughly the log-likelihood that the penalty costs, from its pull on each log uniqueness.
+
+    Near a maximum that is the pull squared, over twice the information. In a Heywood case the
+    likelihood is linear in the uniqueness, and it is the pull itself.
+    """
+    if not state.options.penalize_uniquenesses:
+        return 0.0
+    psi, n = state.standard_model.uniquenesses, state.source.n_obs
+    pull = n / 2 * ridges(state.source.dataset, state.family, [state.n_factors])[0, 0] / psi
+    return float(np.minimum(pull, pull**2 / (n * (psi / state.residual_variances) ** 2)).sum())
+
+
 def _tests(state: State) -> tuple[ChiSquareTest, ChiSquareTest, np.ndarray] | None:
     """The tests of the model and of no factors at all, and the unrestricted scale matrix."""
     warn_of(state.source.doubts_about_counts)
@@ -136,6 +150,13 @@ def _tests(state: State) -> tuple[ChiSquareTest, ChiSquareTest, np.ndarray] | No
         return None
     if state.floored.any() or "skewness" in state.bounded:
         warn("An estimate is on a bound, so the chi-square is only a guide.", BoundaryWarning)
+    # The chi-square has a variance of twice its degrees of freedom.
+    if 2 * _cost_of_penalty(state) > np.sqrt(2 * state.degrees_of_freedom):
+        warn(
+            "The penalty holds up some uniquenesses, and so adds much to the chi-square. To judge "
+            "the number of factors, test a fit without it.",
+            BoundaryWarning,
+        )
     p, skew = len(scale), state.family._skewing is not None
     gains = [max(2 * (full.found.loglik - other.found.loglik), 0) for other in (state, none)]
     own = chi_square_test(gains[0], state.degrees_of_freedom + skew * (p - state.n_factors))

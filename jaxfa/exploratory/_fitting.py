@@ -67,10 +67,10 @@ def _read_request(
     shape = len(first.columns), fewest, len(first.covariate_names)
     families = read_families(names, keywords)
     counts = feasible_counts(counts, *shape)
-    check_method_is_no_estimator(keywords.get("method"))
-    options = read_options(keywords, families, counts, read_estimator(estimator))
-    for sample in samples if options.estimator != "ml" else ():
-        check_correlations(sample)
+    check_method_is_no_estimator(keywords.get("method"), estimator := read_estimator(estimator))
+    options = read_options(keywords, families, counts, estimator)
+    for number, sample in enumerate(samples if estimator != "ml" else ()):
+        check_correlations(sample, f" in data set {number}" * (len(samples) > 1))
     mesh = read_devices(keywords.get("devices"))
     return _Request(families, counts, options, mesh, keywords.get("progress"))
 

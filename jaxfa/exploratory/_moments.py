@@ -5,12 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxfa._data import MATRIX_ROUNDING, Dataset, Sample, pairwise_correlations
-from jaxfa._messages import DataWarning, Doubt, listed
+from jaxfa._messages import DataWarning, Doubt, counted, listed
 
 # Every step takes the eigenvalues of a p x p matrix, which at this size is seconds.
 _MOST_COLUMNS = 2000
 # As a share of the largest, a smaller eigenvalue is taken as zero. It is psych's limit.
 _RANK = float(np.finfo(float).eps) ** 0.5
+# A correlation is far less sure than the rest with fewer rows than this, and this share of theirs.
+_FEW_ROWS, _FEW_SHARE = 20, 0.2
 
 
 @dataclass(frozen=True)
@@ -71,8 +73,8 @@ def moments_of(data: Dataset) -> Moments:
     return Moments(coefficients, spread, (correlations + correlations.T) / 2)
 
 
-def check_correlations(sample: Sample) -> None:
-    """Refuse data that have no matrix for least squares to fit."""
+def check_correlations(sample: Sample, where: str) -> None:
+    """Refuse data that have no matrix for least squares to fit. `where` names them in a batch."""
     columns = sample.columns
     if len(columns) > _MOST_COLUMNS:
         raise ValueError(
@@ -81,11 +83,11 @@ def check_correlations(sample: Sample) -> None:
         )
     matrix = moments_of(sample.dataset).correlations
     if (flat := np.isnan(matrix.diagonal())).any():
-        raise ValueError(f"The covariates leave nothing of {listed(columns[flat])} to correlate.")
+        raise ValueError(f"The covariates leave nothing of {listed(columns[flat])}{where}.")
     if len(apart := np.argwhere(np.isnan(matrix))):
         raise ValueError(
-            f"{listed(columns[apart[0]])} have no correlation: they never vary in the same rows. "
-            "Least squares needs every pair. Drop one, or use estimator='ml', which does not."
+            f"{listed(columns[apart[0]])} have no correlation{where}: they never vary in the same "
+            "rows. Least squares needs every pair. Drop one, or use estimator='ml', which does not."
         )
     if len(beyond := np.argwhere(np.abs(matrix) > 1 + MATRIX_ROUNDING)):
         raise ValueError(
@@ -94,9 +96,21 @@ def check_correlations(sample: Sample) -> None:
         )
 
 
-def indefinite_doubts(sample: Sample, moments: Moments) -> list[Doubt]:
-    if sample.matrix_n_obs is None and sample.dataset.complete:
+def _thin_pairs(sample: Sample) -> list[Doubt]:
+    patterns, index = sample.dataset.patterns
+    counts = (patterns.T * np.bincount(index, sample.dataset.weights)) @ patterns
+    if counts.min() >= min(_FEW_ROWS, _FEW_SHARE * np.median(counts)):
         return []
+    np.fill_diagonal(counts, np.inf)
+    pair = np.unravel_index(counts.argmin(), counts.shape)
+    detail = (
+        f"{listed(sample.columns[list(pair)])} share only {counted(round(counts[pair]), 'row')}, "
+        "and least squares counts every pair alike. estimator='ml' does not."
+    )
+    return [Doubt(DataWarning, "Some correlations rest on few rows", detail)]
+
+
+def _indefinite(sample: Sample, moments: Moments) -> list[Doubt]:
     if (least := np.linalg.eigvalsh(moments.correlations)[0]) > -MATRIX_ROUNDING:
         return []
     if sample.matrix_n_obs is None:
@@ -108,3 +122,9 @@ def indefinite_doubts(sample: Sample, moments: Moments) -> list[Doubt]:
         )
     detail = f"their least eigenvalue is {least:.3g}, and they were fitted as they are. {cause}"
     return [Doubt(DataWarning, "The correlations are not positive definite", detail)]
+
+
+def correlation_doubts(sample: Sample, moments: Moments) -> list[Doubt]:
+    if sample.matrix_n_obs is not None:
+        return _indefinite(sample, moments)
+    return [] if sample.dataset.complete else _thin_pairs(sample) + _indefinite(sample, moments)

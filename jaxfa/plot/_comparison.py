@@ -152,7 +152,9 @@ def convergence(
     ax.set_yscale("symlog", linthresh=_NEGLIGIBLE_GAP)
     ax.set_ylim(-_NEGLIGIBLE_GAP / 4, max(2 * ax.dataLim.ymax, 10 * _NEGLIGIBLE_GAP))
     streamed = all(fit._state.source.streamed_n_obs for _, fit in named)
-    ax.set(xlabel="Pass" if streamed else "Step", ylabel="Log-likelihood still to gain")
+    by_squares = any(fit.estimator != "ml" for _, fit in named)
+    gap = "Objective still to gain" if by_squares else "Log-likelihood still to gain"
+    ax.set(xlabel="Pass" if streamed else "Step", ylabel=gap)
     canvas.whole_ticks(ax)
     legend = canvas.legend if len(handles) <= _MOST_ENTRIES_INSIDE else canvas.legend_beside
     legend(ax, handles=list(handles.values()), labels=list(handles))

@@ -222,6 +222,7 @@ APART = MARKS.assign(vectors=MARKS["vectors"][:40], algebra=MARKS["algebra"][40:
         (MARKS, {"estimator": "pa"}, "called 'principal_axes' here"),
         (MARKS, {"estimator": "MLR"}, "standard_errors"),
         (MARKS, {"estimator": None, "method": "minres"}, "write estimator='minres'"),
+        (MARKS, {"estimator": None, "method": "spss"}, "rule for estimator='principal_axes'"),
         (MARKS, {"family": "t"}, "the t family needs estimator='ml'"),
         (MARKS, {"method": "em"}, "choices for estimator='minres'"),
         (MARKS, {"penalize_uniquenesses": True}, "penalty on the likelihood"),
@@ -233,6 +234,14 @@ APART = MARKS.assign(vectors=MARKS["vectors"][:40], algebra=MARKS["algebra"][40:
 def test_what_least_squares_cannot_do_is_refused(data, options, message):
     with pytest.raises(ValueError, match=message):
         jaxfa.fit(data, 1, **{"estimator": "minres"} | options)
+
+
+@pytest.mark.filterwarnings("ignore:The correlations are not positive definite")
+def test_a_pair_with_few_rows_is_doubted_and_a_batch_names_one_with_none():
+    with pytest.warns(jaxfa.DataWarning, match="'vectors' and 'algebra' share only 6 rows"):
+        jaxfa.fit(APART.assign(vectors=MARKS["vectors"][:46]), 1, estimator="minres")
+    with pytest.raises(ValueError, match="no correlation in data set 1"):
+        jaxfa.fit_many([MARKS, APART], 1, estimator="minres")
 
 
 def test_an_impossible_correlation_is_refused():

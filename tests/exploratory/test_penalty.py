@@ -2,6 +2,7 @@
 
 import pickle
 from dataclasses import replace
+from functools import partial
 
 import jax
 import numpy as np
@@ -68,7 +69,8 @@ def test_the_normal_fit_is_the_published_estimate():
     assert fit.heywood == []
     assert fit.loglik == pytest.approx(dense.log_density(fit.model, HEYWOOD.to_numpy()).sum())
     assert fit.trace[-1] < fit.loglik < plain.loglik
-    assert fit.lr_test(bartlett=False).statistic > 2 * (plain.loglik - fit.loglik)
+    with pytest.warns(jaxfa.BoundaryWarning, match="adds much to the chi-square"):
+        assert fit.lr_test(bartlett=False).statistic > 2 * (plain.loglik - fit.loglik)
     for kind in ("observed", "sandwich"):
         assert (fit.standard_errors(kind).uniquenesses > 0).all()
     assert "Uniquenesses penalised" in pickle.loads(pickle.dumps(fit)).summary()
@@ -96,6 +98,7 @@ def test_the_penalty_vanishes_as_rows_are_added():
         fits = [jaxfa.fit_covariance(matrix, n, 1, tol=1e-14, **more) for more in ({}, PENALIZED)]
         gaps.append((fits[1].uniquenesses - fits[0].uniquenesses).abs().max())
     assert gaps[0] / gaps[1] == pytest.approx(1000, rel=0.1)
+    assert fits[1].lr_test().statistic == pytest.approx(fits[0].lr_test().statistic)
 
 
 def awkward_rows():
@@ -145,6 +148,16 @@ def test_a_bad_option_is_refused(options, error, message):
         jaxfa.fit(HEYWOOD, 1, **options)
 
 
+def test_heavy_tails_stay_proper_with_more_columns_than_rows():
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(12, 1)) + rng.normal(size=(12, 48))
+    y[1] = y[0] + 0.2 * rng.normal(size=48)
+    with pytest.warns(jaxfa.DegenerateWarning, match="Use penalize_uniquenesses=True"):
+        assert jaxfa.fit(y, 2, "t", fixed={"df": 2}, n_starts=2).robust_weights.median() < 0.01
+    weights = jaxfa.fit(y, 2, "t", fixed={"df": 2}, n_starts=2, **PENALIZED).robust_weights
+    assert weights.min() > 0.5
+
+
 def test_a_bootstrap_test_needs_the_penalty_in_both_fits_or_neither():
     with pytest.raises(ValueError, match="Only one"):
         jaxfa.bootstrap_test(jaxfa.fit(simulate(), 1), jaxfa.fit(simulate(), 2, **PENALIZED))
@@ -185,18 +198,21 @@ def test_solve_gives_the_same_fit_and_its_derivatives(family, shape):
     y, x = y / np.sqrt(rng.chisquare(6, (n, 1)) / 6), rng.normal(size=n)
     y[0, 1] = np.nan
 
+    @jax.jit
+    @partial(jax.value_and_grad, argnums=(0, 1), has_aux=True)
     def solved(y, weights):
         options = {"covariates": x, "sample_weight": weights, "n_starts": 2, "missing": True}
         solution = jaxfa.core.solve(y, 1, family, **options, **PENALIZED)
-        return jax.numpy.append(solution.model.uniquenesses, solution.loglik)
+        return jax.numpy.log(solution.model.uniquenesses[:3]).sum() + solution.loglik / n, solution
 
     fit, weights = jaxfa.fit(y, 1, family, covariates=x, **PENALIZED), np.ones(n)
-    np.testing.assert_allclose(solved(y, weights), [*fit.uniquenesses, fit.loglik], rtol=1e-3)
+    (_, solution), slopes = solved(y, weights)
+    np.testing.assert_allclose(solution.model.uniquenesses, fit.uniquenesses, rtol=1e-3)
+    assert float(solution.loglik) == pytest.approx(fit.loglik, abs=1e-2)
     moves = rng.normal(size=shape), rng.normal(size=n)
-    up, down = (solved(y + h * moves[0], weights + h * moves[1]) for h in (1e-5, -1e-5))
-    slopes = jax.grad(lambda *at: solved(*at).sum(), (0, 1))(y, weights)
+    up, down = (solved(y + h * moves[0], weights + h * moves[1])[0][0] for h in (1e-5, -1e-5))
     along = sum((slope * move).sum() for slope, move in zip(slopes, moves, strict=True))
-    assert along == pytest.approx((up - down).sum() / 2e-5, rel=1e-4)
+    np.testing.assert_allclose(along, (up - down) / 2e-5, rtol=1e-4)
 
 
 @pytest.mark.slow
@@ -211,6 +227,22 @@ def test_a_t_fit_of_nci60_is_proper():
     assert fit.converged
     assert effective > 32
     assert 3 < fit.family_params["df"] < 100
+
+
+@pytest.mark.slow
+def test_the_price_on_wide_data():
+    rng = np.random.default_rng(0)
+    loadings, family = 0.48 * rng.normal(size=(250, 3)), jaxfa.families.StudentT(df=4.0)
+    model = FactorModel(np.zeros(250), loadings, np.full(250, 0.3), family)
+    fits = [
+        jaxfa.fit(dense.sample(model, rng, 50), 3, "t", n_starts=1, **PENALIZED) for _ in range(20)
+    ]
+    share = np.mean([fit.standardized().uniquenesses for fit in fits])
+    truth = np.mean(0.3 / (0.3 + (loadings**2).sum(1)))
+    raw, df = np.mean([fit.uniquenesses for fit in fits]), [x.family_params["df"] for x in fits]
+    print(share, truth, raw, np.median(df))
+    assert share == pytest.approx(truth, abs=0.05)
+    assert np.median(df) < 12
 
 
 @pytest.mark.slow
