@@ -19,8 +19,8 @@ from jaxfa._numerics import eigh, inverse_cholesky
 from jaxfa.core._units import TRIM_AT, TRIM_ROUNDS
 
 # With fewer rows than columns, q factors and a mean take about (q + 1) / n of each row's distance,
-# and all of it from a row that they single out. A ridge of twice that share barely stops heavy
-# tails from doing so, on gene expressions.
+# and all of it from a row that they single out. A ridge of this many times that share stops
+# heavy tails from doing so. The multiple was chosen on the gene expressions of NCI60.
 _LEVERAGES = 3.0
 
 
