@@ -98,7 +98,7 @@ class Selection(Saved, Mapping[tuple[str, int], FactorFit]):
 
     def _repr_html_(self) -> str:
         table = self._table.to_html(index=False, float_format=_DECIMALS)
-        return notebook_html(f"{table}<p>{html.escape(self._verdict())}</p>")
+        return notebook_html(f"{table}<p>{html.escape(self._verdict(), quote=False)}</p>")
 
 
 def _selection_parts(grid: Selection) -> dict[str, Any]:
