@@ -210,7 +210,8 @@ class Rounds:
             hopeless &= finishing | ends.collapsed | (not self.objective.lingers)
             gained = ends.objective > before + self.tol
             stuck = ends.stalled & (~gained & finishing | (patience is None))
-            alive &= (ends.steps_left(self.max_iter) > 0) & ~hopeless & ~stuck
+            # A lane that was hopeless goes on again if the leader turns out to be on a spike.
+            alive = (ends.steps_left(self.max_iter) > 0) & ~hopeless & ~stuck
             if patience is not None:
                 finishing |= ends.stalled | (ends.n_steps >= patience)
             lanes = replace(lanes, params=ends.params, kind=np.full(count, GIVEN))

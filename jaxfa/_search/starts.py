@@ -36,6 +36,7 @@ class Maximum:
         objectives, maxima: Where each start ended, and each that reached a proper maximum.
         ends: If it is a list, it gains the objective and the parameters at which each start ended,
             unless on a spike. One that could not have become the best may have stopped short.
+        spikes: The same for the starts that did end on one, if `ends` is a list.
     """
 
     n_obs: float
@@ -52,6 +53,7 @@ class Maximum:
     objectives: list[float] = field(default_factory=list)
     maxima: list[float] = field(default_factory=list)
     ends: list[tuple[float, Any]] | None = None
+    spikes: list[tuple[float, Any]] = field(default_factory=list)
 
     @property
     def n_starts(self) -> int:
@@ -118,6 +120,10 @@ class Starts:
         """Whether such a solution often has better rivals, even though all starts agree on it."""
         return False
 
+    def wave(self, best: Maximum) -> list[Start]:
+        """The next starts of one case, or none once its search has settled."""
+        return [] if _settled(best, self) else _next_wave(best, self)
+
     def last(self, best: Maximum) -> list[Start]:
         """Starts for when the search has settled. They are made again for as long as they gain."""
         return []
@@ -145,9 +151,10 @@ def _try(plans: Sequence[tuple[Maximum, list[Start]]], starts: Starts, rounds: R
         best.objectives += ends.objective[some].tolist()
         best.maxima += ends.objective[some][proper[some]].tolist()
         if best.ends is not None:
-            sound = np.isfinite(ends.objective[some]) & ~ends.collapsed[some]
-            kept = some.start + np.flatnonzero(sound)
-            best.ends += zip(ends.objective[kept], unstacked(take(ends.params, kept)), strict=True)
+            kept = some.start + np.flatnonzero(np.isfinite(ends.objective[some]))
+            for at, params in zip(kept, unstacked(take(ends.params, kept)), strict=True):
+                record = best.spikes if ends.collapsed[at] else best.ends
+                record.append((ends.objective[at], params))
         lane = some.start + int(merits[some].argmax())
         if best.params is None or merits[lane] > merit(best, rounds.tol):
             improved[lane] = best
@@ -225,8 +232,9 @@ def maximize(
             opening, given = given + starts.fresh(cases[0].n_starts + np.arange(count)), []
             _try([(best, starts.opening(best, opening)) for best in cases], starts, rounds)
         unsettled = [] if options.n_starts else cases
-        while unsettled := [best for best in unsettled if not _settled(best, starts)]:
-            _try([(best, _next_wave(best, starts)) for best in unsettled], starts, rounds)
+        while waves := [(best, wave) for best in unsettled if (wave := starts.wave(best))]:
+            _try(waves, starts, rounds)
+            unsettled = [best for best, _ in waves]
         gaining = [] if options.n_starts else cases
         while gaining:
             aims = {best: best.objective + SAME_MAXIMUM / best.n_obs for best in gaining}
