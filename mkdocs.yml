@@ -31,6 +31,7 @@ nav:
       - Reading a fit: reading.md
       - Inference: inference.md
       - Confirmatory models: confirmatory.md
+      - Mixtures: mixtures.md
       - Plots: plots.md
       - Bayesian models: bayes.md
       - Evidence: evidence.md

@@ -30,6 +30,27 @@ def athletes() -> np.ndarray:
     return (values - values.mean(0)) / values.std(0, ddof=1)
 
 
+def all_athletes() -> np.ndarray:
+    """The 11 measurements of all 202, in their own units."""
+    import jaxfa
+
+    return jaxfa.datasets.athletes().select_dtypes("number").to_numpy(float)
+
+
+def wines() -> np.ndarray:
+    """scikit-learn's 178 wines of three cultivars, standardised."""
+    from sklearn.datasets import load_wine
+
+    values = load_wine().data
+    return (values - values.mean(0)) / values.std(0, ddof=1)
+
+
+def simulated_clusters(n: int, p: int = 15) -> np.ndarray:
+    """Rows from three t factor models, with two factors each."""
+    centres, shares = np.random.default_rng(0).normal(size=(3, p)), (0.5, 0.3, 0.2)
+    return np.vstack([simulated_t(round(shares[k] * n), p, 2, k) + centres[k] for k in range(3)])
+
+
 def exam_marks() -> np.ndarray:
     import jaxfa
 

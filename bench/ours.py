@@ -1,5 +1,7 @@
 """jaxfa's side of each benchmark."""
 
+from typing import Any
+
 import jax
 import numpy as np
 
@@ -84,6 +86,26 @@ def cfa_bootstrap() -> Work:
 def invariance() -> Work:
     values = data.pupils()
     return lambda: list(jaxfa.invariance(values, _model(3, 3), "x10").table["loglik"])
+
+
+def _mixture(values: np.ndarray, *arguments: Any, **options: Any) -> Work:
+    return lambda: [jaxfa.fit_mixture(values, *arguments, **options).loglik]
+
+
+def mixture_wines() -> Work:
+    return _mixture(data.wines(), 3, 2, "t", "uniquenesses")
+
+
+def mixture_athletes() -> Work:
+    return _mixture(data.all_athletes(), 2, 2)
+
+
+def mixture_common() -> Work:
+    return _mixture(data.wines(), 3, 2, common_factors=True)
+
+
+def mixture_rows(n: int) -> Work:
+    return _mixture(data.simulated_clusters(n), 3, 2, "t")
 
 
 def wide() -> Work:

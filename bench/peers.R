@@ -97,7 +97,13 @@ invariance <- function() {
   sapply(fits, indices)
 }
 
+# EMMIXmfa with its own defaults, given only the model.
+mixture <- function(name, ...) getExportedValue("EMMIXmfa", name)(y, ...)$logL
+
 cases <- list(
+  mixture_wines = function() mixture("mtfa", 3, 2, sigma_type = "unique", D_type = "common"),
+  mixture_athletes = function() mixture("mfa", 2, 2, sigma_type = "unique", D_type = "unique"),
+  mixture_common = function() mixture("mcfa", 3, 2),
   cfa_gaps = cfa_gaps,
   cfa_bootstrap = if (arguments[1] == "cfa_bootstrap") cfa_bootstrap(),
   invariance = invariance,

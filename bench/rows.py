@@ -95,6 +95,14 @@ def ecm_peer(count: int = 3) -> Peer:
     return Peer(f"ECM in NumPy, {count} timed and scaled up", scaled_by(500 / count, timed))
 
 
+def mixture_row(work: str, case: Callable[[], Work], values: Callable[[], np.ndarray]) -> Row:
+    def missing() -> str | None:
+        """Debian has no package of it."""
+        return missing_from_r("EMMIXmfa") and "Rscript -e 'install.packages(\"EMMIXmfa\")'"
+
+    return Row(work, in_python(case), [Peer("R EMMIXmfa", in_r(case.__name__, values), missing)])
+
+
 ROWS = {
     "bfi": Row(
         "normal, bfi, 1 to 10 factors, 10 starts each",
@@ -150,6 +158,25 @@ ROWS = {
         in_python(ours.invariance),
         [r_peer("lavaan `cfa` and `lavTestLRT`", "invariance", data.pupils, "lavaan")],
     ),
+    "mixture": mixture_row(
+        "t mixture, wines, 3 components, 2 factors, shared uniquenesses",
+        ours.mixture_wines,
+        data.wines,
+    ),
+    "mixture_normal": mixture_row(
+        "normal mixture, athletes, 2 components, 2 factors",
+        ours.mixture_athletes,
+        data.all_athletes,
+    ),
+    "mixture_common": mixture_row(
+        "normal mixture, wines, 3 components, 2 common factors", ours.mixture_common, data.wines
+    ),
+    **{
+        f"mixture_{n}": Row(
+            f"t mixture, {n:,} x 15, 3 components, 2 factors", in_python(ours.mixture_rows, n), []
+        )
+        for n in (10_000, 100_000)
+    },
     "wide": Row(
         "normal, NCI60 (64 x 6830), 5 factors, one start",
         in_python(ours.wide),

@@ -55,6 +55,14 @@ from jaxfa.exploratory import (
     select,
     velicer_map,
 )
+from jaxfa.mixture import (
+    MixtureComponent,
+    MixtureErrors,
+    MixtureFit,
+    MixtureSelection,
+    fit_mixture,
+    select_mixture,
+)
 
 __version__ = "0.1.0"
 
@@ -82,6 +90,10 @@ __all__ = [
     "Invariance",
     "LoadingsTable",
     "MinimumAveragePartial",
+    "MixtureComponent",
+    "MixtureErrors",
+    "MixtureFit",
+    "MixtureSelection",
     "ParallelAnalysis",
     "Prediction",
     "Selection",
@@ -101,6 +113,7 @@ __all__ = [
     "fit_covariance",
     "fit_many",
     "fit_minibatch",
+    "fit_mixture",
     "invariance",
     "kmo",
     "load",
@@ -108,6 +121,7 @@ __all__ = [
     "parallel_analysis",
     "rotation",
     "select",
+    "select_mixture",
     "velicer_map",
 ]
 

@@ -1,25 +1,22 @@
-"""A scikit-learn estimator. It needs the `sklearn` extra."""
+"""The scikit-learn estimators. They need the `sklearn` extra."""
 
 from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
 try:
     from sklearn import exceptions
-    from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
-    from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
+    from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
+    from sklearn.utils.validation import check_is_fitted, check_random_state
 except ImportError as error:
     raise ImportError("jaxfa.sklearn needs scikit-learn: pip install scikit-learn.") from error
 
 from jaxfa._data import (
-    DATE_TYPES,
     Sample,
     distinct_rows,
     max_factors,
     min_rows,
-    read_table,
     read_unchecked,
 )
 from jaxfa._messages import (
@@ -31,31 +28,18 @@ from jaxfa._messages import (
     whole_number,
 )
 from jaxfa._search import read_estimator
+from jaxfa._sklearn import FactorMixture, TableEstimator, row_keywords, weighted_mean
 from jaxfa.exploratory import FactorFit, diagnostics, fit, fit_without_factors, read_rows
 
-__all__ = ["FactorAnalysis"]
+__all__ = ["FactorAnalysis", "FactorMixture"]
 __dir__ = __all__.copy
+# A pickle then holds the public name.
+FactorMixture.__module__ = __name__
 
 # So that a filter on scikit-learn's warning catches ours. It cannot be a base from the start, as
 # scikit-learn is optional and slow to import.
 if not issubclass(ConvergenceWarning, exceptions.ConvergenceWarning):
     ConvergenceWarning.__bases__ += (exceptions.ConvergenceWarning,)
-
-
-def _by_our_rules(X: Any) -> Any:
-    """scikit-learn would turn text and dates into numbers, and refuse `pd.NA` and `pd.NaT`."""
-    array = np.array(X, dtype=object) if isinstance(X, list | tuple) else X
-    if not isinstance(array, np.ndarray) or array.dtype.kind not in "OSUTmM":
-        return X
-    if array.dtype.kind != "O" or any(isinstance(x, (str, bytes, *DATE_TYPES)) for x in array.flat):
-        read_table(X)  # It raises, and names the column.
-    gaps = pd.isna(array)
-    return np.where(gaps, np.nan, array) if array.dtype.kind == "O" and gaps.any() else X
-
-
-def _by_position(labelled: Any) -> Any:
-    """scikit-learn takes no notice of an index."""
-    return labelled.to_numpy() if isinstance(labelled, pd.Series | pd.DataFrame) else labelled
 
 
 def _most_components(sample: Sample, asked: bool) -> int:
@@ -70,7 +54,7 @@ def _most_components(sample: Sample, asked: bool) -> int:
     return max(1, min(most, n - min_rows(0)))
 
 
-class FactorAnalysis(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+class FactorAnalysis(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TableEstimator):
     """Factor analysis with the interface of `sklearn.decomposition.FactorAnalysis`.
 
     It adds families, more rotations, weights and missing values (NaN).
@@ -151,19 +135,6 @@ class FactorAnalysis(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         defaults = FactorAnalysis.__init__.__kwdefaults__ or {}
         super().__setstate__(defaults | state)
 
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
-        return tags
-
-    def _read(self, X: Any, reset: bool, **limits: int) -> Any:
-        """Check `X` as scikit-learn expects, but leave the values to jaxfa, which names columns."""
-        if hasattr(X, "columns") or np.ma.isMaskedArray(X):
-            return validate_data(self, X, reset=reset, skip_check_array=True)
-        return validate_data(
-            self, _by_our_rules(X), reset=reset, dtype=np.float64, ensure_all_finite=False, **limits
-        )
-
     @saying_once()
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None, *, cluster: Any = None) -> Self:
         """Fit the model. `fit_transform` takes the same keywords.
@@ -175,13 +146,7 @@ class FactorAnalysis(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
             cluster: A label for each row, which the errors and tests of `result_` allow for.
         """
         data = self._read(X, reset=True, ensure_min_features=2, ensure_min_samples=min_rows(1))
-        if np.isscalar(cluster):
-            raise TypeError("cluster must be a label for each row: every column of X is a feature.")
-        rows: dict[str, Any] = {
-            "sample_weight": _by_position(sample_weight),
-            "weight_kind": self.weight_kind,
-            "cluster": _by_position(cluster),
-        }
+        rows = row_keywords(sample_weight, self.weight_kind, cluster)
         sample, asked = read_unchecked(data, **rows), self.n_components
         most = _most_components(sample, asked is not None)
         wanted = most if asked is None else whole_number("n_components", asked, 0)
@@ -215,14 +180,10 @@ class FactorAnalysis(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         return self
 
     def _with_rows(self, X: Any) -> tuple[FactorFit, Any]:
-        """The fit, and new rows for it. scikit-learn checks only labels that are text."""
+        """The fit, and new rows for it."""
         check_is_fitted(self)
-        fitted, data = self.result_ or self._baseline, self._read(X, reset=False)
-        columns = fitted.loadings.index
-        if hasattr(data, "columns") and not set(columns) <= set(data.columns):
-            is_pandas = isinstance(data, pd.DataFrame)
-            data = data.set_axis(columns, axis=1) if is_pandas else read_table(data).values
-        return fitted, data
+        fitted = self.result_ or self._baseline
+        return fitted, self._read_like(X, fitted.loadings.index)
 
     def transform(self, X: Any) -> np.ndarray:
         """The mean of the factors, given each row of `X`."""
@@ -238,9 +199,7 @@ class FactorAnalysis(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The mean log density of the rows of `X`, weighted by `sample_weight`. `y` is ignored."""
-        densities = self.score_samples(X)
-        rows = read_unchecked(np.zeros((len(densities), 1)), None, _by_position(sample_weight))
-        return float(np.average(densities, weights=rows.weights))
+        return weighted_mean(self.score_samples(X), sample_weight)
 
     def get_covariance(self) -> np.ndarray:
         """The scale matrix, which is the covariance for the normal and skew-normal families."""

@@ -27,6 +27,7 @@ from jaxfa._messages.doubts import (
     saying_once,
     warn,
     warn_of,
+    warn_of_many,
 )
 from jaxfa._messages.memory import check_memory
 from jaxfa._messages.names import NUMBER, WORD, written

@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -107,6 +107,21 @@ _ABOUT_DATA: ContextVar[Callable[[Doubt], None]] = ContextVar("about_data", defa
 def warn_of(doubts: Iterable[Doubt]) -> None:
     for doubt in doubts:
         (_ABOUT_DATA.get() if doubt.category is DataWarning else _say)(doubt)
+
+
+def warn_of_many(doubts: Sequence[Iterable[Doubt]], labels: Iterable[object], noun: str) -> None:
+    """One warning for each kind of doubt, however many fits share it."""
+    grouped: dict[str, list[tuple[object, Doubt]]] = {}
+    for label, own in zip(labels, doubts, strict=True):
+        for doubt in own:
+            grouped.setdefault(doubt.headline, []).append((label, doubt))
+    for headline, members in grouped.items():
+        where, first = listed([label for label, _ in members], limit=4), members[0][1]
+        warn(
+            f"{headline}, in {len(members)} of {len(doubts)} {noun}: {where}. "
+            f"In {quoted(members[0][0])}, {first.detail}",
+            first.category,
+        )
 
 
 @contextmanager

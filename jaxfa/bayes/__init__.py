@@ -27,6 +27,7 @@ __all__ = [
     "GibbsKernel",
     "GibbsState",
     "InvariantPrior",
+    "MixtureDistribution",
     "OutlierPrior",
     "Posterior",
     "PredictiveComparison",
@@ -45,14 +46,17 @@ __all__ = [
 __dir__ = __all__.copy
 
 # These need NumPyro, which is slow to import, so they load on first use.
-_LAZY = ("FactorDistribution", "GibbsKernel", "GibbsState", "gibbs_kernel", "numpyro_model")
+_LAZY = {
+    **dict.fromkeys(["FactorDistribution", "MixtureDistribution"], "_distribution"),
+    **dict.fromkeys(["GibbsKernel", "GibbsState", "gibbs_kernel", "numpyro_model"], "_numpyro"),
+}
 
 if _typing.TYPE_CHECKING:
-    from jaxfa.bayes._distribution import FactorDistribution
+    from jaxfa.bayes._distribution import FactorDistribution, MixtureDistribution
     from jaxfa.bayes._numpyro import GibbsKernel, GibbsState, gibbs_kernel, numpyro_model
 else:
 
     def __getattr__(name: str) -> object:
         if name in _LAZY:
-            return getattr(_importlib.import_module(f"{__name__}._numpyro"), name)
+            return getattr(_importlib.import_module(f"{__name__}.{_LAZY[name]}"), name)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from numpyro.distributions import Distribution, constraints, transforms
+from numpyro.distributions import Categorical, Distribution, constraints, transforms
 
 from jaxfa._numerics import full_precision
 from jaxfa.bayes._densities import low_rank_rows, with_a_factor
 from jaxfa.bayes._rows import new_residuals
 from jaxfa.bayes._targets import Draw, Target
-from jaxfa.core import FactorModel, check_family, float_type, has_missing
+from jaxfa.core import FactorModel, MixtureModel, check_family, float_type, has_missing
 from jaxfa.families import Family, Interval, Normal
 
 
@@ -190,6 +190,69 @@ class FactorDistribution(Distribution):
         keys = jax.random.split(key, (*sample_shape, *self.batch_shape))
         rows = self._over_batch(one_row, keys, key.ndim)
         return rows + jnp.broadcast_to(self.loc, rows.shape)
+
+
+class MixtureDistribution(Distribution):
+    """The distribution of a row of a mixture of factor models.
+
+    The row's component is summed out, and NaN in an observation is marginalised, so NUTS can
+    sample the parameters.
+
+    Args:
+        model: One `jaxfa.core.MixtureModel`, whose leaves may be draws.
+
+    Example:
+        >>> model = jaxfa.core.MixtureModel([0.5, 0.5], [[0, 0], [3, 3]], [[1], [1]], [1, 1])
+        >>> rows = jaxfa.bayes.MixtureDistribution(model)
+        >>> round(float(rows.log_prob(np.array([1.0, np.nan]))), 3)
+        -1.822
+    """
+
+    support = _ROW
+    pytree_data_fields = ("model",)
+
+    def __init__(self, model: MixtureModel, *, validate_args: bool | None = None) -> None:
+        if not isinstance(model, MixtureModel):
+            raise TypeError(
+                "model must be a jaxfa.core.MixtureModel, such as the .model of a fitted mixture; "
+                f"got {type(model).__name__}"
+            )
+        self.model = model
+        super().__init__((), model._batch().mean.shape[1:], validate_args=validate_args)
+
+    def _components(self) -> FactorDistribution:
+        parts = self.model._batch()
+        arrays = parts.mean, parts.loadings, parts.uniquenesses
+        return FactorDistribution(*arrays, parts.family, validate_args=False)
+
+    def validate_args(self, strict: bool = True) -> None:
+        """Raise a `ValueError` if a parameter is out of its range.
+
+        Args:
+            strict: Whether to raise under `jit`, where nothing can be checked.
+        """
+        Categorical(jnp.asarray(self.model.proportions), validate_args=False).validate_args(strict)
+        self._components().validate_args(strict)
+
+    @property
+    def mean(self) -> Array:
+        """The components' means, weighted by their proportions."""
+        return jnp.asarray(self.model.proportions) @ self._components().mean
+
+    @property
+    def variance(self) -> Array:
+        """Of each column: that within the components, and that between them."""
+        parts = self._components()
+        apart = parts.mean - self.mean[None]
+        return jnp.asarray(self.model.proportions) @ (parts.variance + apart**2)
+
+    def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
+        """The log density of each row of `value`, (..., p), over the values that it has."""
+        return self.model.log_prob(value)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Random rows, of shape `sample_shape + (p,)`."""
+        return self.model.sample(key, math.prod(sample_shape)).reshape(self.shape(sample_shape))
 
 
 class TargetRows(Distribution):

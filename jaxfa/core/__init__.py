@@ -6,6 +6,9 @@ from jaxfa.core._e_step import error_variance, expect, predict_factors, predict_
 from jaxfa.core._em_step import WIDE, em_step
 from jaxfa.core._geometry import chart_at, frame_at
 from jaxfa.core._likelihood import FactorLikelihood, step_work
+from jaxfa.core._mixture import MixtureParams, MixtureProblem, memberships, tied
+from jaxfa.core._mixture_likelihood import MixtureLikelihood
+from jaxfa.core._mixture_model import MixtureModel
 from jaxfa.core._model import (
     FactorModel,
     canonical,
@@ -39,6 +42,7 @@ from jaxfa.core._units import (
 
 __all__ = [
     "FactorModel",
+    "MixtureModel",
     "PathModel",
     "PathPattern",
     "PathSolution",

@@ -5,35 +5,38 @@ A quadratic term pins those directions. It leaves the derivatives of everything 
 as they are, so one Hessian serves every rotation.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxfa._numerics import AnyArray, eigh, identity_like, inverse_cholesky, safe_sqrt
+from jaxfa._numerics import AnyArray, eigh, identity_like, inverse_cholesky, pytree, safe_sqrt
 from jaxfa._optimize import Chart
 from jaxfa.core._problem import Params, Settings
 from jaxfa.core._units import on_floor
 from jaxfa.families import Interval
 
 
-@dataclass(frozen=True)
+@pytree
 class Frame:
     """The units of a chart, in NumPy or JAX.
 
     Attributes:
-        colour: Multiplies columns by a square root of the scale matrix.
+        roots, left, right: The scale matrix has the square root roots (I + left right').
         whitened: The loadings, divided by that root.
         residual_variances: Each column's, given all the others.
     """
 
-    colour: Callable[[AnyArray], AnyArray]
+    roots: AnyArray
+    left: AnyArray
+    right: AnyArray
     whitened: AnyArray
     residual_variances: AnyArray
+
+    def colour(self, columns: AnyArray) -> AnyArray:
+        """Multiply by that root. For a batch of frames, the columns are a batch too."""
+        return self.roots * (columns + self.left @ (self.right.mT @ columns))
 
 
 def frame_at(loadings: AnyArray, uniquenesses: AnyArray) -> Frame:
@@ -46,11 +49,7 @@ def frame_at(loadings: AnyArray, uniquenesses: AnyArray) -> Frame:
     aligned, stretch = (loadings / roots) @ axes, xp.sqrt(1 + xp.maximum(strengths, 0))[None]
     whitened = (aligned / stretch) @ axes.T
     share = xp.maximum(1 - (whitened**2).sum(1), uniquenesses * xp.finfo(roots.dtype).eps)
-
-    def colour(columns: AnyArray) -> AnyArray:
-        return roots * (columns + (aligned / (1 + stretch)) @ (aligned.T @ columns))
-
-    return Frame(colour, whitened, uniquenesses / share)
+    return Frame(roots, aligned / (1 + stretch), aligned, whitened, uniquenesses / share)
 
 
 def _turn_skewness(skewness: Array, change: Array, held: Array) -> Array:

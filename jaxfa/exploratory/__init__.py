@@ -12,8 +12,10 @@ from jaxfa.exploratory._eigenvalues import (
     minimum_average_partial,
     parallel_analyses,
 )
-from jaxfa.exploratory._errors import StandardErrors, check_belongs
-from jaxfa.exploratory._estimates import Estimates, View
+from jaxfa.exploratory._elliptical import hessian as elliptical_hessian
+from jaxfa.exploratory._elliptical import row_gradients as elliptical_row_gradients
+from jaxfa.exploratory._errors import StandardErrors, check_belongs, estimate_tables
+from jaxfa.exploratory._estimates import Estimates, View, estimates_slopes
 from jaxfa.exploratory._fitting import (
     bootstrap_test,
     fit,
@@ -25,6 +27,7 @@ from jaxfa.exploratory._fitting import (
 from jaxfa.exploratory._loadings_table import LoadingsTable
 from jaxfa.exploratory._minibatch import fit_minibatch
 from jaxfa.exploratory._naming import name_factors, read_factor_names, warn_of_lost_names
+from jaxfa.exploratory._packing import pack, padded_shape
 from jaxfa.exploratory._resampling import aligned_estimates
 from jaxfa.exploratory._result import FactorFit
 from jaxfa.exploratory._rotating import described_rotation, rotated_view, rotation_of
@@ -37,7 +40,8 @@ from jaxfa.exploratory._screening import (
     parallel_analysis,
     velicer_map,
 )
-from jaxfa.exploratory._search import fit_all
+from jaxfa.exploratory._search import Found, fit_all
 from jaxfa.exploratory._solution import Solution
+from jaxfa.exploratory._state import State
 from jaxfa.exploratory._uncertainty import FactorEstimator
 from jaxfa.exploratory._unrestricted import Point, mixture_starts, unrestricted

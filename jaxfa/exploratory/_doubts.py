@@ -14,8 +14,7 @@ from jaxfa._messages import (
     counted,
     listed,
     lone_maximum,
-    quoted,
-    warn,
+    warn_of_many,
 )
 from jaxfa.core import column_spread
 from jaxfa.exploratory._floor import UNBOUNDED, floor_doubts
@@ -125,15 +124,4 @@ def doubts_about(state: State) -> list[Doubt]:
 
 
 def warn_about_many(states: Sequence[State], labels: Sequence[object], noun: str) -> None:
-    """One warning for each kind of doubt, however many fits share it."""
-    grouped: dict[str, list[tuple[object, Doubt]]] = {}
-    for label, state in zip(labels, states, strict=True):
-        for doubt in doubts_about(state):
-            grouped.setdefault(doubt.headline, []).append((label, doubt))
-    for headline, members in grouped.items():
-        where, first = listed([label for label, _ in members], limit=4), members[0][1]
-        warn(
-            f"{headline}, in {len(members)} of {len(states)} {noun}: {where}. "
-            f"In {quoted(members[0][0])}, {first.detail}",
-            first.category,
-        )
+    warn_of_many([doubts_about(state) for state in states], labels, noun)

@@ -123,7 +123,7 @@ def _heading(state: State) -> list[str]:
     ]
 
 
-def report(state: State, spread: Uncertainty | None, notes: list[str]) -> Report:
+def estimate_tables(state: State, spread: Uncertainty | None) -> dict[str, pd.DataFrame]:
     values, columns, factors = state.estimates, state.source.columns, state.factor_names
     size = np.sqrt(values.communalities + values.uniquenesses)
     sizes = replace(
@@ -158,8 +158,11 @@ def report(state: State, spread: Uncertainty | None, notes: list[str]) -> Report
     if own:
         tables["Family"] = pd.DataFrame({"estimate": own})
     tables["Explained variance"] = state.explained_variance.T.map(lambda value: Cell(value, 1.0))
+    return tables
 
+
+def report(state: State, spread: Uncertainty | None, notes: list[str]) -> Report:
     notes = [*map(str, state.source.value_doubts() + doubts_about(state)), *notes]
     if state.degrees_of_freedom < 0:
         notes.append("The model is saturated: other loadings fit equally well.")
-    return Report(_heading(state), tables, notes).with_errors(spread)
+    return Report(_heading(state), estimate_tables(state, spread), notes).with_errors(spread)

@@ -6,12 +6,15 @@ from jaxfa.plot._contours import pairs, scores
 from jaxfa.plot._densities import densities
 from jaxfa.plot._diagram import path_diagram
 from jaxfa.plot._loadings import heatmap, loadings
+from jaxfa.plot._mixtures import clusters, criteria
 from jaxfa.plot._outliers import healy, qq, weights
 from jaxfa.plot._posterior import outlier_probability, shifts, trace
 from jaxfa.plot._residuals import residuals
 
 __all__ = [
+    "clusters",
     "convergence",
+    "criteria",
     "densities",
     "healy",
     "heatmap",

@@ -11,6 +11,7 @@ from jaxfa._messages import listed, one_of, quoted
 from jaxfa.bayes import Posterior
 from jaxfa.confirmatory import ConfirmatoryFit
 from jaxfa.exploratory import FactorFit, Selection
+from jaxfa.mixture import MixtureComponent, MixtureFit
 from jaxfa.plot._canvas import PLAIN, short_name
 from jaxfa.regression import RegressionFit
 
@@ -26,6 +27,8 @@ def check_fit(fit: Any, either: bool = False) -> None:
             hint = " That takes path_diagram, residuals, loadings, heatmap, healy, qq and weights."
         if isinstance(fit, RegressionFit):
             hint = " That takes residuals, healy, qq and weights."
+        if isinstance(fit, MixtureFit | MixtureComponent):
+            hint = " A mixture takes clusters, and each of its components loadings and heatmap."
         makers = "jaxfa.fit or jaxfa.cfa" if either else "jaxfa.fit"
         raise TypeError(f"fit must be a result of {makers}, not {type(fit).__name__}.{hint}")
 

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from jaxfa._messages import number_between, one_of
 from jaxfa.confirmatory import ConfirmatoryErrors
 from jaxfa.exploratory import FactorEstimator, FactorFit, StandardErrors, check_belongs
+from jaxfa.mixture import MixtureComponent
 from jaxfa.plot import _canvas as canvas
 from jaxfa.plot._arguments import (
     AnyFit,
@@ -94,7 +95,7 @@ def _read_errors(fit: FactorFit, errors: str | StandardErrors | None) -> Standar
 
 
 def loadings(
-    fit: AnyFit,
+    fit: AnyFit | MixtureComponent,
     *,
     errors: str | StandardErrors | ConfirmatoryErrors | None = "auto",
     level: float = 0.95,
@@ -117,6 +118,8 @@ def loadings(
         >>> fit = jaxfa.fit(jaxfa.datasets.exam_marks(), 2)
         >>> ax = jaxfa.plot.loadings(fit.rotate("varimax").standardized(), level=0.9)
     """
+    if isinstance(fit, MixtureComponent):  # Its errors are those of the whole mixture.
+        errors, fit = fit._errors_to_show(errors), fit._fit
     check_fit(fit, either=True)
     level, names = number_between("level", level, 0, 1), read_factors(fit, factors)
     estimates, label = _estimates(fit, number := read_group(fit, group)), _label(fit)
@@ -157,7 +160,11 @@ def loadings(
 
 
 def heatmap(
-    fit: AnyFit, *, annotate: bool | None = None, group: Any = None, ax: Axes | None = None
+    fit: AnyFit | MixtureComponent,
+    *,
+    annotate: bool | None = None,
+    group: Any = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """The loadings as colours: red for positive, and blue for negative.
 
@@ -170,6 +177,7 @@ def heatmap(
     Example:
         >>> ax = jaxfa.plot.heatmap(jaxfa.fit(jaxfa.datasets.exam_marks(), 2).standardized())
     """
+    fit = fit._fit if isinstance(fit, MixtureComponent) else fit
     check_fit(fit, either=True)
     table = _estimates(fit, number := read_group(fit, group))
     p, q = table.shape

@@ -21,7 +21,9 @@ DEFAULTS = {"jax_enable_x64": False, "jax_numpy_rank_promotion": "allow"}
 FOLLOW_A_PROTOCOL = [
     "jaxfa.bayes.FactorDistribution",
     "jaxfa.bayes.GibbsKernel",
+    "jaxfa.bayes.MixtureDistribution",
     "jaxfa.sklearn.FactorAnalysis",
+    "jaxfa.sklearn.FactorMixture",
 ]
 # A docstring may leave its arguments to that of another function.
 REFERS = re.compile(r"arguments\s+are\s+(as\s+in|those\s+of)\s+`")

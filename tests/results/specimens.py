@@ -38,6 +38,8 @@ CALLS = {
     "StandardErrors": (("",), lambda errors: [errors.table()]),
     "ConfirmatoryFit": (("cfa",), lambda fit: [fit.parameters(), fit.fit_indices()]),
     "ConfirmatoryErrors": (("",), lambda errors: [errors.table()]),
+    "MixtureFit": (("",), lambda mix: [mix.scores(), mix.diagnostics()]),
+    "MixtureErrors": (("",), lambda errors: [errors.table()]),
     "RegressionFit": (("",), lambda fit: [fit.predict(), fit.diagnostics(), fit.standard_errors()]),
     "RegressionErrors": (("",), lambda errors: [errors.table()]),
     "PairedFit": (("",), lambda fit: [fit.table()]),
@@ -153,6 +155,21 @@ def confirmatory():
     yield "invariance", jaxfa.invariance(marks, model, rows["half"])
 
 
+def mixtures():
+    marks = jaxfa.datasets.exam_marks()
+    labels = np.where(np.arange(88) % 11, None, np.repeat(["high", "low"], 44))
+    options = {"labels": labels, "n_starts": 4, **survey_of(marks)}
+    mix = jaxfa.fit_mixture(marks.mask(marks == 40), 2, 2, "t", ("uniquenesses", "df"), **options)
+    yield "mixture", mix.rotate("geomin")
+    yield "mixture_errors", mix.standard_errors()
+    yield "mixture_component", mix.components[1].rotate("varimax").standardized()
+    yield "mixture_common", jaxfa.fit_mixture(marks - 45, 2, 2, common_factors=True, n_starts=4)
+    yield "mixture_skew", jaxfa.fit_mixture(marks, 2, 1, "skew_normal", n_starts=1)
+    yield "mixture_selection", jaxfa.select_mixture(marks, [1, 2], 1, n_starts=4)
+    yield "mixture_model", mix.model
+    yield "mixture_estimator", jaxfa.sklearn.FactorMixture(2, n_starts=4).fit(marks)
+
+
 def survival():
     failure = np.random.default_rng(0).exponential(size=(60, 2))
     time, status = np.minimum(failure, 2), failure <= 2
@@ -250,7 +267,7 @@ def kept(value, folder):
     return "jaxfa", (folder / "file").read_bytes()
 
 
-def freeze(path, groups=(exploratory, confirmatory, regressions, survival, bayesian)):
+def freeze(path, groups=(exploratory, confirmatory, mixtures, regressions, survival, bayesian)):
     members = {
         "references": pickle.dumps(references()),
         "warning": pickle.dumps(jaxfa.HeywoodWarning("On its floor.")),
