@@ -32,6 +32,7 @@ nav:
       - Inference: inference.md
       - Confirmatory models: confirmatory.md
       - Mixtures: mixtures.md
+      - Questionnaires: ordinal.md
       - Plots: plots.md
       - Bayesian models: bayes.md
       - Evidence: evidence.md

@@ -5,6 +5,16 @@ import importlib.util as _util
 import typing as _typing
 
 from jaxfa import _legacy, core, datasets, families, rotation
+from jaxfa._doors import (
+    cfa,
+    count_factors,
+    fit,
+    invariance,
+    lr_test,
+    parallel_analysis,
+    select,
+    velicer_map,
+)
 from jaxfa._inference import ChiSquareTest
 from jaxfa._loading import load
 from jaxfa._messages import (
@@ -22,11 +32,8 @@ from jaxfa.confirmatory import (
     ConfirmatoryErrors,
     ConfirmatoryFit,
     Invariance,
-    cfa,
     cfa_covariance,
     cfa_pattern,
-    invariance,
-    lr_test,
 )
 from jaxfa.exploratory import (
     Adequacy,
@@ -45,15 +52,10 @@ from jaxfa.exploratory import (
     bartlett_sphericity,
     bootstrap_test,
     congruence,
-    count_factors,
-    fit,
     fit_covariance,
     fit_many,
     fit_minibatch,
     kmo,
-    parallel_analysis,
-    select,
-    velicer_map,
 )
 from jaxfa.mixture import (
     MixtureComponent,
@@ -62,6 +64,14 @@ from jaxfa.mixture import (
     MixtureSelection,
     fit_mixture,
     select_mixture,
+)
+from jaxfa.ordinal import (
+    OrdinalConfirmatoryErrors,
+    OrdinalConfirmatoryFit,
+    OrdinalErrors,
+    OrdinalFit,
+    Polychoric,
+    polychoric,
 )
 
 __version__ = "0.1.0"
@@ -94,7 +104,12 @@ __all__ = [
     "MixtureErrors",
     "MixtureFit",
     "MixtureSelection",
+    "OrdinalConfirmatoryErrors",
+    "OrdinalConfirmatoryFit",
+    "OrdinalErrors",
+    "OrdinalFit",
     "ParallelAnalysis",
+    "Polychoric",
     "Prediction",
     "Selection",
     "StandardErrors",
@@ -119,6 +134,7 @@ __all__ = [
     "load",
     "lr_test",
     "parallel_analysis",
+    "polychoric",
     "rotation",
     "select",
     "select_mixture",

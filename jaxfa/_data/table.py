@@ -86,7 +86,8 @@ class Table:
         shown += [f"and {len(orders) - len(shown)} more"] * (len(orders) > len(shown))
         detail = (
             f"{'; '.join(shown)}. A label that is no step of the scale, such as a refusal, must go "
-            "first: column.cat.remove_categories(label). For other scores, pass numbers."
+            "first: column.cat.remove_categories(label). For other scores, pass numbers. To "
+            "fit them as ordinal, pass ordered=True."
         )
         headline = f"The ordered categories of {label} are scored 1, 2, 3 and so on"
         return [Doubt(DataWarning, headline, detail)]

@@ -17,6 +17,7 @@ from jaxfa._inference.estimator import (
     Timeline,
     invert,
     resampled,
+    resampled_within,
 )
 from jaxfa._inference.indices import (
     SCALED_INDICES,

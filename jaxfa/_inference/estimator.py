@@ -1,7 +1,7 @@
 """What `uncertainty` asks of a fitted model, and the inverse of its information."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -64,6 +64,15 @@ def resampled(weights: np.ndarray, rng: np.random.Generator) -> Iterator[np.ndar
         yield counts * (total / draws)
 
 
+def resampled_within(
+    weights: np.ndarray, groups: Sequence[np.ndarray], rng: np.random.Generator
+) -> Iterator[np.ndarray]:
+    """The same within each group, whose rows have these positions."""
+    order = np.argsort(np.concatenate(groups))
+    draws = zip(*(resampled(weights[own], rng) for own in groups), strict=True)
+    return (np.concatenate(parts)[order] for parts in draws)
+
+
 def resampled_units(
     weights: np.ndarray, survey: Survey, rng: np.random.Generator
 ) -> Iterator[np.ndarray]:
@@ -110,6 +119,10 @@ class Curvature(ABC):
     @abstractmethod
     def row_gradients(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """A few at a time, the positions of rows and the gradients of their log densities."""
+
+    def filling(self) -> np.ndarray | None:
+        """The sandwich's B, if the model has it without those gradients."""
+        return None
 
 
 class Estimator(Curvature):

@@ -82,6 +82,8 @@ class Uncertainty:
 @quietly
 def _filling(estimator: Curvature) -> np.ndarray:
     """B."""
+    if (known := estimator.filling()) is not None:
+        return known
     weights, size = estimator.weights, estimator.n_coordinates
     survey, total = estimator.survey, np.zeros((size, size))
     sums = np.zeros((survey.n_clusters, size))

@@ -11,7 +11,7 @@ from jaxfa._numerics.linalg import (
 )
 from jaxfa._numerics.machine import memory_bytes
 from jaxfa._numerics.notice import follows_progress, is_watched, notices, on_a_line
-from jaxfa._numerics.padding import padded_columns, padded_rows, rounded_up
+from jaxfa._numerics.padding import padded, padded_columns, padded_rows, rounded_up
 from jaxfa._numerics.programs import program
 from jaxfa._numerics.pytrees import (
     AnyArray,

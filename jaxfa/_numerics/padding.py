@@ -4,6 +4,8 @@ A size depends on its argument alone, never on what the process has run before, 
 not either.
 """
 
+import numpy as np
+
 # Each is about a third above the last. Tables of 9 to 24 columns take four of them, and a
 # questionnaire of 25 items can lose four before it changes.
 _COLUMNS = (8, 12, 16, 20, 28, 36, 48, 64, 80, 100, 128, 160, 200)
@@ -30,3 +32,10 @@ def padded_columns(n_columns: int) -> int:
         return next(size for size in _COLUMNS if size >= n_columns)
     step = 1 << (n_columns.bit_length() - 4)
     return -(-n_columns // step) * step
+
+
+def padded(array: np.ndarray, *shape: int, fill: float = 0) -> np.ndarray:
+    """To this shape on its last axes."""
+    whole = np.full((*array.shape[: array.ndim - len(shape)], *shape), fill, array.dtype)
+    whole[tuple(map(slice, array.shape))] = array
+    return whole

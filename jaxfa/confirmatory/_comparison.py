@@ -18,7 +18,6 @@ from jaxfa._messages import (
     InformationWarning,
     listed,
     listing_options,
-    one_of,
     warn_of,
 )
 from jaxfa._numerics import one_blas_thread
@@ -103,33 +102,25 @@ def _difference(smaller: State, larger: State, robust: bool) -> tuple[ChiSquareT
     return test if df else test._replace(p_value=np.nan), doubts
 
 
+def check_order(excess: int) -> None:
+    """`excess` is the first model's parameters less the second's."""
+    if excess >= 0:
+        advice = "Give the one with more restrictions first" if excess else "Compare them by BIC"
+        raise ValueError(f"The first model must have fewer parameters than the second. {advice}.")
+
+
 def lr_test(
     smaller: ConfirmatoryFit, larger: ConfirmatoryFit, *, robust: bool | None = None
 ) -> ChiSquareTest:
-    """The chi-square difference test of a confirmatory model against one that it is nested in.
-
-    Args:
-        smaller: The fit with more restrictions.
-        larger: A fit to the same data, in the same family.
-        robust: Whether to scale it (Satorra and Bentler, 2001), as lavaan does for MLR. By default
-            it is scaled if there are sampling weights or clusters.
-
-    Example:
-        >>> marks = jaxfa.datasets.exam_marks()
-        >>> model = "f =~ " + " + ".join(marks)
-        >>> fits = [jaxfa.cfa(marks, x) for x in (model, model + "; mechanics ~~ vectors")]
-        >>> round(jaxfa.lr_test(*fits).statistic, 1)
-        7.0
-    """
+    """`jaxfa.lr_test` for continuous columns."""
     if not (isinstance(smaller, ConfirmatoryFit) and isinstance(larger, ConfirmatoryFit)):
         raise TypeError(
-            "lr_test takes two results of jaxfa.cfa. For those of jaxfa.fit, use bootstrap_test."
+            "lr_test takes two results of jaxfa.cfa. For those of jaxfa.fit, use bootstrap_test, "
+            "and for regressions jaxfa.regression.lr_test."
         )
     low, high = smaller._state, larger._state
     _check_comparable(low, high)
-    if (excess := low.n_params + low.n_hidden - high.n_params - high.n_hidden) >= 0:
-        advice = "Give the one with more restrictions first" if excess else "Compare them by BIC"
-        raise ValueError(f"The first model must have fewer parameters than the second. {advice}.")
+    check_order(low.n_params + low.n_hidden - high.n_params - high.n_hidden)
     scaled = low.observations.sample.survey.is_complex if robust is None else robust
     test, doubts = _difference(low, high, scaled)
     warn_of(doubts)
@@ -138,7 +129,10 @@ def lr_test(
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Invariance(Saved, Mapping[str, ConfirmatoryFit], kind="confirmatory.invariance"):
-    """The `"configural"`, `"metric"`, `"scalar"` and `"strict"` fits, by those names."""
+    """The `"configural"`, `"metric"`, `"scalar"` and `"strict"` fits, by those names.
+
+    Ordinal columns have no `"metric"` one.
+    """
 
     _fits: dict[str, ConfirmatoryFit]
     _table: pd.DataFrame
@@ -155,7 +149,7 @@ class Invariance(Saved, Mapping[str, ConfirmatoryFit], kind="confirmatory.invari
 
     @property
     def fits(self) -> dict[str, ConfirmatoryFit]:
-        """The four fits."""
+        """The fits, from the freest."""
         return dict(self._fits)
 
     def __getitem__(self, name: str) -> ConfirmatoryFit:
@@ -194,33 +188,46 @@ class Invariance(Saved, Mapping[str, ConfirmatoryFit], kind="confirmatory.invari
         return self.summary()._repr_html_()
 
 
-def _compared(states: Sequence[State], robust: bool) -> tuple[pd.DataFrame, list[Doubt]]:
-    rows, by_model = [], []
-    for state in states:
-        fit, tests = ConfirmatoryFit(state), tests_of(state)
-        own = tests.indices(robust)[["chi_square", "df", "p_value", "cfi", "tli", "rmsea", "srmr"]]
-        rows.append({**own, **{x: getattr(fit, x) for x in ("loglik", "n_params", "aic", "bic")}})
-        by_model.append(doubts_about(state) + tests.doubts(robust))
-    for number, (larger, smaller) in enumerate(pairwise(states), 1):
-        test, doubts = _difference(smaller, larger, robust)
+def invariance_of(
+    fits: dict[str, Any],
+    indices: Sequence[pd.Series],
+    by_model: list[list[Doubt]],
+    steps: Sequence[tuple[ChiSquareTest, list[Doubt]]],
+    robust: bool,
+) -> Invariance:
+    """From each fit's indices and doubts, and each one's test against the one before. It warns."""
+    shown, rows = ["chi_square", "df", "p_value", "cfi", "tli", "rmsea", "srmr"], []
+    for fit, own in zip(fits.values(), indices, strict=True):
+        rows.append(
+            {**own[shown], **{x: getattr(fit, x) for x in ("loglik", "n_params", "aic", "bic")}}
+        )
+    for number, (test, doubts) in enumerate(steps, 1):
         rows[number] |= zip(("delta_chi_square", "delta_df", "delta_p_value"), test, strict=True)
         rows[number] |= {
             f"delta_{x}": rows[number][x] - rows[number - 1][x] for x in ("cfi", "rmsea")
         }
         by_model[number] += doubts
     kinds: dict[str, dict[str, Doubt]] = {}
-    for name, doubts in zip(_LEVELS, by_model, strict=True):
+    for name, doubts in zip(fits, by_model, strict=True):
         for doubt in doubts:
             kinds.setdefault(doubt.headline, {}).setdefault(name, doubt)
     merged = [
         replace(next(iter(own.values())), headline=f"{headline} ({', '.join(own)})")
         for headline, own in kinds.items()
     ]
-    table = pd.DataFrame(rows, pd.Index(list(_LEVELS), name="model"))
-    return table.astype({"df": int, "n_params": int}), merged
+    warn_of(merged)
+    table = pd.DataFrame(rows, pd.Index(list(fits), name="model"))
+    return Invariance(fits, table.astype({"df": int, "n_params": int}), robust, [*map(str, merged)])
 
 
-def _tied_by_labels(configural: Specification) -> list[Doubt]:
+def check_several_groups(labels: list[Any]) -> None:
+    if len(labels) < 2:
+        raise ValueError(
+            f"invariance needs at least 2 groups, but group has only {listed(labels)}."
+        )
+
+
+def tied_by_labels(configural: Specification) -> list[Doubt]:
     free = (
         np.array(labels)[own >= 0]
         for labels, own in zip(configural.labels, configural.parameter, strict=True)
@@ -229,7 +236,7 @@ def _tied_by_labels(configural: Specification) -> list[Doubt]:
     if not (shared := sorted(label for label, count in counts.items() if label and count > 1)):
         return []
     detail = (
-        f"{listed(shared)} hold in all four models, the configural one too. To leave them free, "
+        f"{listed(shared)} hold in all the models, the configural one too. To leave them free, "
         "drop them or give each group its own, as in c(a1, a2)*x."
     )
     return [Doubt(DataWarning, "Some labels tie the groups", detail)]
@@ -252,35 +259,19 @@ def invariance(
     cluster: Any = None,
     **options: Unpack[ModelOptions],
 ) -> Invariance:
-    """Fit the four models of measurement invariance in one batch, and test each against the last.
-
-    The groups share nothing (configural), then loadings (metric), intercepts too (scalar), and
-    residual variances too (strict). The other arguments are those of `cfa`.
-
-    Args:
-        robust: Whether the table has scaled tests and robust indices, as with lavaan's MLR. By
-            default it has if there are sampling weights or clusters.
-
-    Example:
-        >>> found = jaxfa.invariance(jaxfa.datasets.athletes(), "red =~ RCC + Hc + Hg", "sex")
-        >>> found.table["df"].tolist()
-        [0, 2, 4, 7]
-    """
-    one_of("robust", robust, [None, False, True])
+    """`jaxfa.invariance` for continuous columns."""
     chosen, weighting = elliptical(family), {"weight_kind": weight_kind, "cluster": cluster}
     text, rows = read_data(data, model, group, missing, sample_weight=sample_weight, **weighting)
-    if len(rows.labels) < 2:
-        raise ValueError(
-            f"invariance needs at least 2 groups, but group has only {listed(rows.labels)}."
-        )
+    check_several_groups(rows.labels)
     partial, means = names_in(group_partial, "group_partial"), options.get("meanstructure")
     choices = (Choices(std_lv, orthogonal, equal, partial) for equal in _LEVELS.values())
     models = [specified(text, rows, chosen, x, means) for x in choices]
-    warn_of(_tied_by_labels(models[0]))
+    warn_of(tied_by_labels(models[0]))
     states = fitted(models, rows, chosen, options)
     scaled = rows.sample.survey.is_complex if robust is None else robust
     with one_blas_thread():
-        table, doubts = _compared(states, scaled)
-    warn_of(doubts)
+        indices = [tests_of(state).indices(scaled) for state in states]
+        doubts = [doubts_about(state) + tests_of(state).doubts(scaled) for state in states]
+        steps = [_difference(smaller, larger, scaled) for larger, smaller in pairwise(states)]
     fits = dict(zip(_LEVELS, map(ConfirmatoryFit, states), strict=True))
-    return Invariance(fits, table, scaled, [*map(str, doubts)])
+    return invariance_of(fits, indices, doubts, steps, scaled)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxfa._data import with_ordinal_advice
 from jaxfa._messages import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -14,7 +15,7 @@ from jaxfa._messages import (
     listed,
     lone_maximum,
 )
-from jaxfa.confirmatory._state import State
+from jaxfa.confirmatory._state import Solved, State
 from jaxfa.confirmatory._uncertainty import derivatives_of
 from jaxfa.rotation import quietly
 
@@ -29,7 +30,7 @@ _WILD = 10.0
 _NAMED = 12
 
 
-def _names(state: State, marked: np.ndarray) -> str:
+def _names(state: Solved, marked: np.ndarray) -> str:
     return listed((state.name_of(*place) for place in np.argwhere(marked)), _NAMED)
 
 
@@ -82,7 +83,7 @@ def _identification(state: State) -> list[Doubt]:
     return [Doubt(IdentificationWarning, "The model is not identified", detail)]
 
 
-def improper(state: State) -> np.ndarray:
+def improper(state: Solved) -> np.ndarray:
     """(G, T), marks the free variances that are negative, or on their bound."""
     model = state.specification
     return (
@@ -90,13 +91,14 @@ def improper(state: State) -> np.ndarray:
     )
 
 
-def _variances(state: State) -> list[Doubt]:
+def variance_doubts(state: Solved, cure: str) -> list[Doubt]:
+    """`cure` is the advice for a negative one."""
     cause = "The model may be wrong, or the rows too few"
     if (marked := improper(state)).any():
-        if state.bounded:
+        if state.on_bound.any():
             detail = f"{_names(state, marked)} would be negative. {cause}."
             return [Doubt(HeywoodWarning, "Heywood case, a variance on its bound of zero", detail)]
-        detail = f"{_names(state, marked)}. {cause}. bounds='pos.var' holds it at zero."
+        detail = f"{_names(state, marked)}. {cause}. {cure}"
         return [Doubt(HeywoodWarning, "Heywood case, a negative variance", detail)]
     variables, doubts = state.specification.variables, []
     for label, at in zip(state.observations.labels, state.matrices, strict=True):
@@ -145,9 +147,12 @@ def _wild_values(state: State) -> list[Doubt]:
 @quietly
 def doubts_about(state: State) -> list[Doubt]:
     if cause := collapse(state):  # All else that is amiss follows from this.
-        return [Doubt(DegenerateWarning, "The likelihood is unbounded", cause)]
+        doubts = [Doubt(DegenerateWarning, "The likelihood is unbounded", cause)]
+        sample = state.observations.sample
+        return with_ordinal_advice(doubts, sample) if state.family._weighs_rows else doubts
     # On the way to infinity the information vanishes too, and where a model is not identified
     # any of its equally good solutions may be improper.
     moving = _convergence(state)
     loose = _identification(state) if state.converged or state.degrees_of_freedom < 0 else []
-    return moving + (loose or _variances(state)) + _tails(state) + _wild_values(state)
+    cure = "bounds='pos.var' holds it at zero."
+    return moving + (loose or variance_doubts(state, cure)) + _tails(state) + _wild_values(state)

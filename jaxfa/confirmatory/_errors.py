@@ -14,7 +14,9 @@ from jaxfa._numerics import one_blas_thread, stacked
 from jaxfa._results import Cell, Parameters, ParameterTable, Report, Saved, likelihood_lines
 from jaxfa.confirmatory._doubts import collapse, doubts_about
 from jaxfa.confirmatory._indices import tests_of
-from jaxfa.confirmatory._state import FAMILY, State
+from jaxfa.confirmatory._observations import Observations
+from jaxfa.confirmatory._state import FAMILY, Solved, State
+from jaxfa.confirmatory._syntax import SCALE, THRESHOLD
 from jaxfa.confirmatory._uncertainty import ConfirmatoryEstimator, tails_of
 
 _TITLES = {
@@ -23,6 +25,8 @@ _TITLES = {
     "~~": "Covariances",
     "variances": "Variances",
     "~1": "Intercepts and means",
+    THRESHOLD: "Thresholds",
+    SCALE: "Scale factors",
     ":=": "Defined parameters",
     FAMILY: "Family",
 }
@@ -47,10 +51,14 @@ def estimates_of(state: State, standardized: bool) -> np.ndarray:
 
 
 def keys_of(state: State) -> list[str]:
-    """A distinct name for each of the `rows_of` the state."""
-    ends = {x: f".g{at}" for at, x in enumerate(state.observations.labels[1:], 2)}
+    return keys_for(rows_of(state), state.observations.labels)
+
+
+def keys_for(rows: pd.DataFrame, groups: list[Any]) -> list[str]:
+    """A distinct name for each row."""
+    ends = {x: f".g{at}" for at, x in enumerate(groups[1:], 2)}
     keys: dict[str, None] = {}
-    for lhs, op, rhs, group, _ in rows_of(state).itertuples(index=False):
+    for lhs, op, rhs, group, _ in rows.itertuples(index=False):
         key = (lhs if op in (":=", FAMILY) else lhs + op + rhs) + ends.get(group, "")
         keys[key + "_" * (key in keys)] = None
     return list(keys)
@@ -129,33 +137,39 @@ def family_params(state: State, values: np.ndarray) -> dict[str, Any]:
     return {name: float(own[0]) if names is None else pd.Series(own, names) for name, own in table}
 
 
-def _heading(state: State, standardized: bool) -> tuple[list[str], list[Doubt]]:
-    observations, tests, model = state.observations, tests_of(state), state.specification
-    sample, scaled = observations.sample, observations.sample.survey.is_complex
-    factors, rows = (
-        counted(len(model.variables.factors), "factor"),
-        counted(observations.n_obs, "observation"),
-    )
-    lines = [f"Confirmatory model, {state.family.name} family: {factors}, {rows}"]
-    if left := int((~sample.used).sum()):
+def design_lines(title: str, observations: Observations) -> list[str]:
+    """The first of a heading: the rows and the groups."""
+    lines = [f"{title}, {counted(observations.n_obs, 'observation')}"]
+    if left := int((~observations.sample.used).sum()):
         lines[0] += f" ({counted(left, 'row')} left out)"
     if observations.names is not None:
         sizes = zip(observations.labels, observations.sizes, strict=True)
         lines.append(f"Groups: {', '.join(f'{name} ({size:g})' for name, size in sizes)}")
+    return lines
+
+
+def index_lines(x: pd.Series, scaled: bool) -> list[str]:
+    return [
+        f"{'Scaled chi' if scaled else 'Chi'}-square {x.chi_square:.3f} on {x.df:.0f} df, "
+        f"p {x.p_value:.3g}",
+        f"CFI {x.cfi:.3f}, TLI {x.tli:.3f}, SRMR {x.srmr:.3f}, RMSEA {x.rmsea:.3f} "
+        f"(90% interval {x.rmsea_lower:.3f} to {x.rmsea_upper:.3f})",
+    ]
+
+
+def _heading(state: State, standardized: bool) -> tuple[list[str], list[Doubt]]:
+    observations, tests = state.observations, tests_of(state)
+    survey, factors = observations.sample.survey, state.specification.variables.factors
+    title = f"Confirmatory model, {state.family.name} family: {counted(len(factors), 'factor')}"
+    lines = design_lines(title, observations)
     lines += likelihood_lines(state.loglik, state.n_params, observations.n_obs, state)
     if not tests.obstacle:
-        x = tests.indices(robust=scaled)
-        lines += [
-            f"{'Scaled chi' if scaled else 'Chi'}-square {x.chi_square:.3f} on {x.df:.0f} df, "
-            f"p {x.p_value:.3g}",
-            f"CFI {x.cfi:.3f}, TLI {x.tli:.3f}, SRMR {x.srmr:.3f}, RMSEA {x.rmsea:.3f} "
-            f"(90% interval {x.rmsea_lower:.3f} to {x.rmsea_upper:.3f})",
-        ]
-    lines += sample.survey.lines() + ["Standardized"] * standardized
-    return lines, tests.doubts(scaled)
+        lines += index_lines(tests.indices(robust=survey.is_complex), survey.is_complex)
+    lines += survey.lines() + ["Standardized"] * standardized
+    return lines, tests.doubts(survey.is_complex)
 
 
-def _section(state: State, rows: pd.DataFrame, standardized: bool) -> pd.DataFrame:
+def _section(state: Solved, rows: pd.DataFrame, standardized: bool) -> pd.DataFrame:
     """One line a parameter. Groups stand side by side; a single one has its standardised values."""
     names = (rows["lhs"] + " " + rows["op"].replace(FAMILY, "") + " " + rows["rhs"]).str.strip()
     rows, labels = rows.set_axis(names.to_numpy()), state.observations.labels
@@ -174,7 +188,7 @@ def _section(state: State, rows: pd.DataFrame, standardized: bool) -> pd.DataFra
     return table if table.iloc[:, 0].any() and rows["op"].iloc[0] != ":=" else table.iloc[:, 1:]
 
 
-def sections_of(state: State, rows: pd.DataFrame, standardized: bool) -> dict[str, pd.DataFrame]:
+def sections_of(state: Solved, rows: pd.DataFrame, standardized: bool) -> dict[str, pd.DataFrame]:
     """From the `rows_of` the state, with the cells of an `estimate` and a `standardized` one."""
     given = rows["lhs"].isin(state.specification.variables.covariates) & (rows["op"] != ":=")
     sections = rows["op"].mask((rows["op"] == "~~") & (rows["lhs"] == rows["rhs"]), "variances")

@@ -138,49 +138,7 @@ def cfa(
     cluster: Any = None,
     **options: Unpack[ModelOptions],
 ) -> ConfirmatoryFit:
-    """Fit a confirmatory factor model by maximum likelihood, from several starts.
-
-    Args:
-        data: A data frame, one row an observation. NaN means missing. Columns that the model does
-            not name are ignored. Those of an array are called x1, x2 and so on.
-        model: Text in lavaan's syntax, such as `"visual =~ x1 + x2 + x3"`.
-        family: `"normal"`, `"t"`, `"contaminated"`, `"laplace"`, `"logistic"`, or an elliptical
-            `jaxfa.families.Family` of your own. Each group has its own tails.
-        group: The name of a column, or a label for each row.
-        group_equal: What the groups share, out of `"loadings"`, `"intercepts"`, `"means"`,
-            `"residuals"`, `"residual.covariances"`, `"lv.variances"`, `"lv.covariances"` and
-            `"regressions"`.
-        group_partial: Parameters that are exempt from that, such as `"x3 ~ 1"`.
-        std_lv: Whether each factor's (residual) variance is 1, in place of its first loading.
-        orthogonal: Whether factors are uncorrelated unless the model says otherwise.
-        missing: `"ml"` uses every observed value. `"listwise"` drops incomplete rows.
-        sample_weight, weight_kind, cluster: As in `fit`. Weights too may be a column's name.
-        **options: See below.
-
-    Keyword Args:
-        meanstructure (bool): Whether intercepts are shown and counted. By default they are, unless
-            one group of complete rows is fitted in the normal family and the model names none.
-        bounds (str): `"pos.var"` keeps variances at or above zero.
-        fixed (dict): Parameters of the family to hold, such as `{"df": 4}`.
-        n_starts (int): By default 8, and up to 40 where they disagree.
-        seed (int): For the random starts; 0 by default.
-        tol (float): The log-likelihood that may be left ungained, for each row; 1e-12 by default.
-        max_iter (int): The most steps for each start; 5000 by default.
-        progress (bool): Whether to show a bar; by default on long work in a terminal or notebook.
-
-    Raises:
-        ValueError: For a mistake in the model, with its line, or for bad data; or `TypeError`.
-
-    Warns:
-        FitWarning: A subclass, for each doubt about the result.
-
-    Example:
-        >>> model = '''closed =~ mechanics + vectors
-        ...            open =~ algebra + analysis + statistics'''
-        >>> fit = jaxfa.cfa(jaxfa.datasets.exam_marks(), model)
-        >>> round(float(fit.factor_corr.loc["closed", "open"]), 2)
-        0.82
-    """
+    """`jaxfa.cfa` for continuous columns."""
     chosen, weighting = elliptical(family), {"weight_kind": weight_kind, "cluster": cluster}
     text, rows = read_data(data, model, group, missing, sample_weight=sample_weight, **weighting)
     equal, partial = names_in(group_equal, "group_equal"), names_in(group_partial, "group_partial")

@@ -5,7 +5,8 @@ With g the gradient in some further parameters c, f the free ones, and I the exp
     v = I_cc - I_cf I_ff^-1 I_fc,   the statistic is n g' v^-1 g,   and the expected change v^-1 g.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import combinations_with_replacement, product
 
 import numpy as np
@@ -16,7 +17,7 @@ from jaxfa._data import chunks
 from jaxfa.confirmatory._derivatives import Moves, moves_of
 from jaxfa.confirmatory._frame import units_of
 from jaxfa.confirmatory._specification import Place, Specification, place_of
-from jaxfa.confirmatory._state import State
+from jaxfa.confirmatory._state import Solved, State
 from jaxfa.confirmatory._syntax import Term
 from jaxfa.confirmatory._uncertainty import derivatives_of
 from jaxfa.confirmatory._variables import distinct
@@ -53,7 +54,7 @@ def _scored(
     return part.group.share * part.at.gradient(more)[:count], information[:count, :count], explained
 
 
-def _standard_units(state: State, group: int, places: np.ndarray) -> np.ndarray:
+def _standard_units(state: Solved, group: int, places: np.ndarray) -> np.ndarray:
     """What takes a working change in these entries to a standardised one."""
     at, spread, (cell, row, column) = state.matrices[group], state.listing.spreads[group], places
     signs = np.sign(state.frame.scales(state.values)[group])
@@ -64,8 +65,15 @@ def _standard_units(state: State, group: int, places: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(units), units, np.nan)
 
 
-@quietly
 def modification_indices(state: State) -> pd.DataFrame:
+    return modification_table(state, partial(_scored, state))
+
+
+@quietly
+def modification_table(
+    state: Solved, scored: Callable[[int, np.ndarray], tuple[np.ndarray, ...]]
+) -> pd.DataFrame:
+    """`scored` is like `_scored`."""
     model, frame, tables = state.specification, state.frame, []
     terms: dict[Place, Term] = {}
     for term in _candidates(model):
@@ -75,7 +83,7 @@ def modification_indices(state: State) -> pd.DataFrame:
         listed = [place for place in terms if place not in free]
         for some in chunks(len(listed), _AT_ONCE):
             places = np.array(listed[some]).T
-            gradient, information, explained = _scored(state, group, places)
+            gradient, information, explained = scored(group, places)
             left = np.diag(information) - (explained**2).sum(axis=1)
             change = gradient / left
             units = units_of(places, frame.scales(state.values)[group], frame.units.design_scale)

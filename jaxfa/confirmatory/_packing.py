@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxfa._data import runs
-from jaxfa._numerics import padded_columns, padded_rows, rounded_up, stacked, take
+from jaxfa._numerics import padded, padded_columns, padded_rows, rounded_up, stacked, take
 from jaxfa.confirmatory._frame import Frame
 from jaxfa.confirmatory._observations import Observations
 from jaxfa.core import Cell, Entries, PathLikelihood, PathParams, Slabs, Ties
@@ -26,13 +26,6 @@ _BLOCK_ROWS, _LEAST_BLOCKS = (1, 4, 16, 64), 16
 _SLAB_CELLS = 1 << 19
 
 
-def _padded(array: np.ndarray, *shape: int, fill: float = 0) -> np.ndarray:
-    """On its last axes."""
-    whole = np.full((*array.shape[: array.ndim - len(shape)], *shape), fill, array.dtype)
-    whole[tuple(map(slice, array.shape))] = array
-    return whole
-
-
 def _blocks(pattern: np.ndarray, rows: np.ndarray, length: int) -> np.ndarray:
     """(b, length): the rows, with one pattern in each line, and -1 for padding."""
     order, starts = runs(pattern, rows, length)
@@ -46,11 +39,11 @@ def _slabs(blocks: Sequence[np.ndarray], size: int) -> tuple[np.ndarray, np.ndar
     """Each slab's group, and its rows (s, size, r), from the blocks of each group."""
     counts = [-(-len(own) // size) for own in blocks]
     parts = [
-        _padded(own, n * size, own.shape[1], fill=-1) for own, n in zip(blocks, counts, strict=True)
+        padded(own, n * size, own.shape[1], fill=-1) for own, n in zip(blocks, counts, strict=True)
     ]
     total, index = rounded_up(sum(counts), 1), np.concatenate(parts)
-    index = _padded(index, total * size, index.shape[1], fill=-1).reshape(total, size, -1)
-    return _padded(np.repeat(np.arange(len(blocks)), counts), total), index
+    index = padded(index, total * size, index.shape[1], fill=-1).reshape(total, size, -1)
+    return padded(np.repeat(np.arange(len(blocks)), counts), total), index
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,14 +76,14 @@ class Packer:
         room = rounded_up(max(len(sources), len(variables.factors)), _LEAST_SOURCES)
         slot = np.searchsorted(sources, column) * (cell == Cell.PATH)
         return Entries(
-            cell=_padded(cell, n, fill=Cell.COEFFICIENT),
-            row=_padded(moved[row], n),
-            column=_padded(column, n),
-            sources=_padded(sources, room),
-            slot=_padded(slot, n),
-            padding=_padded(0 * frame.offset, p, fill=1),
-            basis=_padded(frame.basis, k, k),
-            offset=_padded(frame.offset, p),
+            cell=padded(cell, n, fill=Cell.COEFFICIENT),
+            row=padded(moved[row], n),
+            column=padded(column, n),
+            sources=padded(sources, room),
+            slot=padded(slot, n),
+            padding=padded(0 * frame.offset, p, fill=1),
+            basis=padded(frame.basis, k, k),
+            offset=padded(frame.offset, p),
         )
 
     def ties(self, frame: Frame) -> Ties:
@@ -99,11 +92,11 @@ class Packer:
         variances = frame.parameter[:, frame.specification.is_variance]
         positive[variances[variances >= 0]] = self.bounded
         parts = np.maximum(frame.parameter, 0), frame.slope, frame.value
-        parameter, slope, value = (_padded(part, n) for part in parts)
+        parameter, slope, value = (padded(part, n) for part in parts)
         return Ties(parameter, slope, value, positive)
 
     def params(self, values: np.ndarray, families: Sequence[Family]) -> PathParams:
-        return PathParams(_padded(values, self._sizes[2]), stacked(families))
+        return PathParams(padded(values, self._sizes[2]), stacked(families))
 
     def values(self, params: PathParams) -> np.ndarray:
         return params.values[..., : self.frames[0].value.shape[1]]
@@ -122,9 +115,9 @@ class Packer:
             side = group.design @ coefficients
             whole = np.block([[group.design, side], [side.T, coefficients.T @ side + scale]])
             grams.append(group.share * whole)
-        padded, ties = self._gram(np.array(grams)), self.ties(self.frames[0])
+        every, ties = self._gram(np.array(grams)), self.ties(self.frames[0])
         return PathLikelihood(
-            self.entries, ties, padded, (), (), padded[:, :k, :k], first, np.float64(damping)
+            self.entries, ties, every, (), (), every[:, :k, :k], first, np.float64(damping)
         )
 
     @cached_property
@@ -157,7 +150,7 @@ class Packer:
         group, index = _slabs(layouts[length], size)
         missing = np.argsort(patterns, axis=1, kind="stable")[:, :width]
         missing = np.where(np.take_along_axis(patterns, missing, 1), -1, missing)
-        gaps = _padded(missing, width, fill=-1)[pattern[index[..., 0]]]
+        gaps = padded(missing, width, fill=-1)[pattern[index[..., 0]]]
         return group, index, np.where(index[..., :1] < 0, -1, gaps)
 
     def _layouts(self, family: Family) -> list[tuple[np.ndarray, np.ndarray, Any]]:
@@ -188,7 +181,7 @@ class Packer:
         for group, index, gaps in self._layouts(first.family):
             parts = (x * (index.ravel() >= 0)[:, None] for x in data.standard(index.ravel()))
             design, values = (
-                _padded(x, size).reshape(*index.shape, size)
+                padded(x, size).reshape(*index.shape, size)
                 for x, size in zip(parts, (k, p), strict=True)
             )
             slabs.append(Slabs(group, design, values, gaps))

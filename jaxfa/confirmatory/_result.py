@@ -1,10 +1,9 @@
 """The result of a confirmatory fit."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Unpack
 
-import numpy as np
 import pandas as pd
 
 from jaxfa._inference import BootstrapOptions, ChiSquareTest
@@ -14,21 +13,17 @@ from jaxfa._results import Saved, Summary, criteria
 from jaxfa.confirmatory import _modification as modification
 from jaxfa.confirmatory import _rows as rows
 from jaxfa.confirmatory import _tables as tables
-from jaxfa.confirmatory._doubts import improper
 from jaxfa.confirmatory._errors import ConfirmatoryErrors, family_params, report, uncertainty_of
 from jaxfa.confirmatory._indices import tests_of
 from jaxfa.confirmatory._model import path_models
-from jaxfa.confirmatory._state import FAMILY, State
+from jaxfa.confirmatory._path_fit import PathFit, outcome
+from jaxfa.confirmatory._state import State
 from jaxfa.confirmatory._uncertainty import tails_of
 from jaxfa.core import PathModel
 
 
-def _outcome(name: str, doc: str) -> Any:
-    return property(lambda self: getattr(self._state, name), doc=doc)
-
-
 @dataclass(frozen=True, eq=False, repr=False)
-class ConfirmatoryFit(Saved, kind="confirmatory.fit"):
+class ConfirmatoryFit(PathFit, Saved, kind="confirmatory.fit"):
     """A fitted confirmatory model. It is immutable.
 
     With groups, their values are the first level of each table's index. For a family other than
@@ -38,13 +33,9 @@ class ConfirmatoryFit(Saved, kind="confirmatory.fit"):
     _state: State
     _standardized: bool = False
 
-    loglik = _outcome("loglik", "The log-likelihood with all constants, given any covariates.")
-    n_params = _outcome("n_params", "The distinct free parameters, the family's included.")
-    degrees_of_freedom = _outcome("degrees_of_freedom", "The moments, less the model's parameters.")
-    converged = _outcome("converged", "Whether the best start ended within `tol` of a maximum.")
-    n_steps = _outcome("n_steps", "The number of steps that the best start took.")
-    n_starts = _outcome("n_starts", "The number of starts that were tried.")
-    starts_at_best = _outcome("starts_at_best", "How many of them reached the best maximum.")
+    loglik = outcome("loglik", "The log-likelihood with all constants, given any covariates.")
+    n_params = outcome("n_params", "The distinct free parameters, the family's included.")
+    degrees_of_freedom = outcome("degrees_of_freedom", "The moments, less the model's parameters.")
 
     @property
     def family(self) -> str:
@@ -57,22 +48,6 @@ class ConfirmatoryFit(Saved, kind="confirmatory.fit"):
         return family_params(self._state, tails_of(stacked(self._state.families)))
 
     @property
-    def groups(self) -> list[Any]:
-        """The groups' values, as they first appear in the data; empty without groups."""
-        names = self._state.observations.names
-        return [] if names is None else names.tolist()
-
-    @property
-    def n_factors(self) -> int:
-        """The number of factors, of any order."""
-        return len(self._state.specification.variables.factors)
-
-    @property
-    def n_obs(self) -> float:
-        """The number of rows that were used, or the sum of their frequency weights."""
-        return self._state.observations.n_obs
-
-    @property
     def aic(self) -> float:
         """`-2 loglik + 2 n_params`; lower is better."""
         return criteria(self.loglik, self.n_params, self.n_obs)[0]
@@ -81,31 +56,6 @@ class ConfirmatoryFit(Saved, kind="confirmatory.fit"):
     def bic(self) -> float:
         """`-2 loglik + log(n_obs) n_params`; lower is better."""
         return criteria(self.loglik, self.n_params, self.n_obs)[1]
-
-    @property
-    def heywood(self) -> list[str]:
-        """The variables whose variance is negative, or on its bound, in any group."""
-        return np.array(self._state.specification.lhs)[improper(self._state).any(axis=0)].tolist()
-
-    @property
-    def loadings(self) -> pd.DataFrame:
-        """Indicators by factors, with zeros where the model has no loading."""
-        return tables.loadings(self._state, self._standardized)
-
-    @property
-    def uniquenesses(self) -> pd.Series:
-        """The observed variables' residual variances."""
-        return tables.uniquenesses(self._state, self._standardized)
-
-    @property
-    def factor_cov(self) -> pd.DataFrame:
-        """The factors' covariances in all, not those of their residuals."""
-        return tables.factor_moments(self._state, self._standardized)
-
-    @property
-    def factor_corr(self) -> pd.DataFrame:
-        """The factors' correlations."""
-        return tables.factor_moments(self._state, standardized=True)
 
     @property
     def robust_weights(self) -> pd.Series:
@@ -120,16 +70,6 @@ class ConfirmatoryFit(Saved, kind="confirmatory.fit"):
         Its variables are those of `uniquenesses`, and then the columns of `loadings`.
         """
         return path_models(self._state)
-
-    def standardized(self) -> "ConfirmatoryFit":
-        """The same fit with every variable and factor at a variance of one, in each group.
-
-        Example:
-            >>> fit = jaxfa.cfa(jaxfa.datasets.exam_marks(), "f =~ algebra + analysis + statistics")
-            >>> fit.standardized().loadings["f"].round(2).tolist()
-            [0.88, 0.81, 0.75]
-        """
-        return replace(self, _standardized=True)
 
     @listing_options
     def standard_errors(
@@ -152,48 +92,6 @@ class ConfirmatoryFit(Saved, kind="confirmatory.fit"):
         spread = uncertainty_of(self._state, kind, self._standardized, **bootstrap)
         warn_of(spread.doubts)
         return ConfirmatoryErrors(self._state, self._standardized, spread)
-
-    def _own(self, errors: ConfirmatoryErrors) -> ConfirmatoryErrors:
-        same = errors._state.loglik == self.loglik and errors._standardized == self._standardized
-        if not (same and np.array_equal(errors._state.values, self._state.values)):
-            raise ValueError(
-                "These errors are of another fit, or only one of the two is standardized. Call "
-                "standard_errors() on this one, after standardized() if you want that."
-            )
-        return errors
-
-    @listing_options
-    def parameters(
-        self,
-        standardized: bool = False,
-        errors: str | ConfirmatoryErrors = "auto",
-        *,
-        level: float = 0.95,
-        **bootstrap: Unpack[BootstrapOptions],
-    ) -> pd.DataFrame:
-        """One row for each parameter of the model, fixed and defined ones too.
-
-        The columns are `lhs`, `op`, `rhs`, `group`, `label`, `estimate`, `se`, `z`, `p_value`,
-        `lower` and `upper`. The family's own parameters are in `family_params`.
-
-        Args:
-            standardized: Whether to give the standardised solution, lavaan's `std.all`.
-            errors: A kind of `standard_errors`, or its result.
-            level: The intervals' confidence. The bootstrap's are percentiles.
-            **bootstrap: As in `standard_errors`.
-
-        Example:
-            >>> fit = jaxfa.cfa(jaxfa.datasets.exam_marks(), "f =~ algebra + analysis + statistics")
-            >>> fit.parameters().query("op == '=~'")["estimate"].round(2).tolist()
-            [1.0, 1.28, 1.39]
-        """
-        one_of("standardized", standardized, [False, True], " The kind of errors comes second.")
-        fit = self.standardized() if standardized else self
-        if isinstance(errors, ConfirmatoryErrors):
-            table = fit._own(errors).table(level)
-        else:
-            table = fit.standard_errors(errors, **bootstrap).table(level)
-        return table[table["op"] != FAMILY].drop(columns="status")
 
     def lr_test(self, robust: bool | None = None) -> ChiSquareTest:
         """The likelihood ratio test against unrestricted moments in the same family.
@@ -273,7 +171,8 @@ class ConfirmatoryFit(Saved, kind="confirmatory.fit"):
             >>> round(float(fit.residuals().loc["mechanics", "vectors"]), 2)
             0.15
         """
-        return tables.residuals(self._state, kind)
+        pairs = tables.moments_of(self._state, "matrix to take residuals from")
+        return tables.residuals(self._state, pairs, kind)
 
     def reliability(self, reverse: Sequence[str] = ()) -> pd.DataFrame:
         """`omega` and `alpha` of the sum of each factor's items, and of the `total` of all.
@@ -288,7 +187,9 @@ class ConfirmatoryFit(Saved, kind="confirmatory.fit"):
             >>> fit.reliability().loc["f"].round(2).to_dict()
             {'omega': 0.84, 'alpha': 0.83}
         """
-        return tables.reliability(self._state, reverse)
+        return tables.reliability(
+            self._state, tables.moments_of(self._state, "reliability"), reverse
+        )
 
     @listing_options
     def scores(

@@ -19,7 +19,7 @@ from jaxfa._messages import (
 )
 from jaxfa.confirmatory._derivatives import RowsAt
 from jaxfa.confirmatory._observations import as_frame, group_labels, selected, standard_rows
-from jaxfa.confirmatory._state import State
+from jaxfa.confirmatory._state import Solved, State
 from jaxfa.exploratory import Prediction
 
 # A factor is lost to Bartlett's method if this share of it lies where a row says nothing.
@@ -51,7 +51,7 @@ class NewRows:
         return pd.DataFrame(values, self.sample.table.index, columns)
 
 
-def _codes(state: State, frame: Any, group: Any) -> np.ndarray:
+def group_codes(state: Solved, frame: Any, group: Any) -> np.ndarray:
     observations = state.observations
     if (names := observations.names) is None:
         if group is not None:
@@ -84,7 +84,7 @@ def read_rows(state: State, data: Any, group: Any, purpose: str) -> NewRows:
         table = replace(fitted.table, values=np.diag(fitted.units.scale**2))
         fitted = Sample(table, matrix_n_obs=observations.n_obs, known_units=fitted.units)
     warn_of_other_units(sample, fitted)
-    return NewRows(state, sample, _codes(state, frame, group))
+    return NewRows(state, sample, group_codes(state, frame, group))
 
 
 def _orders(state: State) -> list[np.ndarray]:

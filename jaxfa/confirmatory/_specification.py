@@ -2,8 +2,8 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import combinations
 
@@ -11,7 +11,8 @@ import numpy as np
 
 from jaxfa._inference import MAX_PARAMETERS
 from jaxfa._messages import counted, one_of, written
-from jaxfa.confirmatory._syntax import Definition, Term, parse
+from jaxfa.confirmatory._syntax import SCALE, THRESHOLD, Definition, Term, parse
+from jaxfa.confirmatory._thresholds import check_ordinal_terms, ordinal_place, ordinal_rows
 from jaxfa.confirmatory._tokens import Source
 from jaxfa.confirmatory._variables import Variables, distinct, find_variables, nearest
 from jaxfa.core import Cell
@@ -25,6 +26,7 @@ SORTS = (
     "lv.variances",
     "lv.covariances",
     "regressions",
+    "thresholds",
 )
 
 # A parameter's place in the model's matrices: its `Cell`, its row and its column.
@@ -33,6 +35,8 @@ Place = tuple[int, int, int]
 
 def place_of(term: Term, variables: Variables) -> Place:
     left, right = variables.position[term.lhs], variables.position.get(term.rhs, 0)
+    if term.op in (THRESHOLD, SCALE):
+        return ordinal_place(term, left)
     if term.op == "=~":
         return Cell.PATH, right, left
     if term.op == "~~":
@@ -58,7 +62,12 @@ def read_model(text: str, columns: Sequence[str]) -> Model:
 
 @dataclass(frozen=True)
 class Choices:
-    """The arguments of `cfa` that bear on the table."""
+    """The arguments of `cfa` that bear on the table.
+
+    Attributes:
+        categories: Their number, for each ordinal variable.
+        theta: Whether those variables' residual variances set their scales.
+    """
 
     std_lv: bool = False
     orthogonal: bool = False
@@ -66,11 +75,13 @@ class Choices:
     group_partial: tuple[str, ...] = ()
     n_groups: int = 1
     has_means: bool = False
+    categories: Mapping[str, int] = field(default_factory=dict)
+    theta: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class Specification:
-    """T rows, which are the same in each of G groups.
+    """T rows, which are the same in each of G groups. Thresholds and scale factors come last.
 
     Attributes:
         parameter: (G, T), the number of each free parameter, and -1 where it is fixed.
@@ -175,8 +186,10 @@ def _default_rows(model: Model, choices: Choices) -> Iterator[tuple[Term, float]
     loadings = dict.fromkeys((t.lhs, t.rhs) for t in model.terms if t.op == "=~" and t.rhs)
     n_indicators, n_factors = (Counter(pair[side] for pair in loadings) for side in (0, 1))
     sole = {x for f, x in loadings if n_indicators[f] == 1 and n_factors[x] == 1}
+    own = dict(ordinal_rows(observed, choices.categories, choices.theta))
     for name in observed:
-        yield Term(name, "~~", name), 0.0 if name in sole else math.nan
+        variance = Term(name, "~~", name)
+        yield variance, own.get(variance, 0.0 if name in sole else math.nan)
     for name in factors:
         yield Term(name, "~~", name), 1.0 if choices.std_lv else math.nan
 
@@ -188,12 +201,15 @@ def _default_rows(model: Model, choices: Choices) -> Iterator[tuple[Term, float]
         apart = choices.orthogonal and left in factors and right in factors
         yield Term(left, "~~", right), 0.0 if apart else math.nan
     for name in observed + factors:
-        yield Term(name, "~1", ""), 0.0 if name in factors else math.nan
+        yield Term(name, "~1", ""), 0.0 if name in (*factors, *choices.categories) else math.nan
+    yield from own.items()
 
 
 def _sort(term: Term, variables: Variables) -> str:
     """Its name in `group_equal`."""
     latent = term.lhs in variables.factors
+    if term.op in (THRESHOLD, SCALE):
+        return "thresholds" if term.op == THRESHOLD else "scales"
     if term.op == "~1":
         return "means" if latent else "intercepts"
     if term.op != "~~":
@@ -208,13 +224,16 @@ def _settle(rows: Iterable[_Row], variables: Variables, choices: Choices) -> Non
     equal, rows = choices.group_equal, list(rows)
     # The mean of a factor that has only factors as indicators could not be told from theirs.
     direct = {r.term.lhs for r in rows if r.term.op == "=~" and r.term.rhs in variables.observed}
+    is_located = "intercepts" in equal or "thresholds" in equal
     marked = set(variables.factors) if choices.std_lv else set()
     for row in rows:
         term, sort = row.term, _sort(row.term, variables)
         is_marker = term.op == "=~" and term.lhs not in marked
         marked |= {term.lhs} if is_marker else set()
         freed = sort == "lv.variances" and "loadings" in equal
-        freed |= sort == "means" and "intercepts" in equal and term.lhs in direct
+        freed |= sort == "means" and is_located and term.lhs in direct
+        spread = sort == ("residuals" if choices.theta else "scales")
+        freed |= spread and term.lhs in choices.categories and "thresholds" in equal
         for group, entry in enumerate(row.entries):
             if entry.fixed is not None:
                 continue
@@ -231,7 +250,8 @@ def _exempt(model: Model, rows: dict[Place, _Row], partial: Sequence[str]) -> se
         if definitions or not terms:
             source.fail(1, "expected a parameter, such as 'x3 ~ 1' or 'f =~ x2'")
         for term in terms:
-            known = all(name in model.variables.position for name in distinct(term[:3:2]))
+            names = distinct([term.lhs, term.rhs * (term.op != THRESHOLD)])
+            known = all(name in model.variables.position for name in names)
             if not known or (place := place_of(term, model.variables)) not in rows:
                 source.fail(term.line, f"{_text(term)} is not a parameter of the model")
             places.add(place)
@@ -272,11 +292,13 @@ def _check_definitions(model: Model, labels: set[str]) -> None:
 
 def specify(model: Model, choices: Choices) -> Specification:
     for sort in choices.group_equal:
-        one_of("name in group_equal", sort, SORTS)
+        one_of("name in group_equal", sort, SORTS if choices.categories else SORTS[:-1])
+    check_ordinal_terms(model.terms, model.source, choices.categories, choices.theta)
     n_groups, rows = choices.n_groups, _stated_rows(model, choices.n_groups)
     for term, default in _default_rows(model, choices):
         if (place := place_of(term, model.variables)) not in rows:
             rows[place] = _Row(term, [_Entry() for _ in range(n_groups)], default)
+    rows = dict(sorted(rows.items(), key=lambda item: max(item[0][0], Cell.COEFFICIENT)))
     _settle(rows.values(), model.variables, choices)
     _tie_groups(model, rows, choices)
     entries = [row.entries[group] for group in range(n_groups) for row in rows.values()]

@@ -1,10 +1,11 @@
 """All that a fitted confirmatory model holds, and the table of its estimates."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations_with_replacement
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -117,12 +118,63 @@ class Listing:
         return self.joined(entries, self._covariate_moments(standardized), defined)
 
 
-@dataclass(frozen=True, eq=False)
-class State:
-    """A model at its maximum.
+class Solved(ABC):
+    """A path model's estimates, by any method.
 
     Attributes:
         values: (G, T), the working entries.
+    """
+
+    frame: Frame
+    values: np.ndarray
+    converged: bool
+    n_steps: int
+    n_starts: int
+    starts_at_best: int
+
+    @property
+    @abstractmethod
+    def observations(self) -> Observations: ...
+
+    @property
+    @abstractmethod
+    def on_bound(self) -> np.ndarray:
+        """(G, T), marks the variances that are held on a bound."""
+
+    @property
+    def specification(self) -> Specification:
+        return self.frame.specification
+
+    @cached_property
+    def listing(self) -> Listing:
+        return Listing(self.frame, self.observations)
+
+    @cached_property
+    def matrices(self) -> list[Matrices]:
+        return [matrices_of(self.specification, values) for values in self.values]
+
+    @cached_property
+    def _kept(self) -> dict[Any, Any]:
+        return {}
+
+    def kept(self, make: Callable[[Self], T]) -> T:
+        """What this makes of the state, made only once."""
+        if make not in self._kept:
+            self._kept[make] = make(self)
+        return self._kept[make]
+
+    def name_of(self, group: int, row: int) -> str:
+        """That of an entry, for a message."""
+        text = " ".join(self.specification.terms[row][:3]).strip()
+        names = self.observations.names
+        return text if names is None else f"{text} in {names[group]}"
+
+
+@dataclass(frozen=True, eq=False)
+class State(Solved):
+    """A model at its maximum likelihood.
+
+    Attributes:
         families: One for each group.
         bounded: Whether variances were kept at or above zero.
     """
@@ -139,10 +191,6 @@ class State:
     starts_at_best: int
 
     @property
-    def specification(self) -> Specification:
-        return self.frame.specification
-
-    @property
     def observations(self) -> Observations:
         return self.extremes.observations
 
@@ -153,14 +201,6 @@ class State:
     @property
     def family(self) -> Family:
         return self.extremes.family
-
-    @cached_property
-    def listing(self) -> Listing:
-        return Listing(self.frame, self.observations)
-
-    @cached_property
-    def matrices(self) -> list[Matrices]:
-        return [matrices_of(self.specification, values) for values in self.values]
 
     @cached_property
     def points(self) -> list[Point]:
@@ -197,19 +237,3 @@ class State:
         zero = self.bounded & self.specification.is_variance & (self.values == 0)
         parameter = self.frame.parameter
         return np.isin(parameter, parameter[zero]) & (parameter >= 0)
-
-    @cached_property
-    def _kept(self) -> dict[Any, Any]:
-        return {}
-
-    def kept(self, make: Callable[["State"], T]) -> T:
-        """What this makes of the state, made only once."""
-        if make not in self._kept:
-            self._kept[make] = make(self)
-        return self._kept[make]
-
-    def name_of(self, group: int, row: int) -> str:
-        """That of an entry, for a message."""
-        text = " ".join(self.specification.terms[row][:3]).strip()
-        names = self.observations.names
-        return text if names is None else f"{text} in {names[group]}"

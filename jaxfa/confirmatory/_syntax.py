@@ -8,6 +8,8 @@ from jaxfa.confirmatory._tokens import Source, Statement, statements
 
 # Both sides of an operator may be lists, so a short text can state very many terms.
 MAX_TERMS = 20_000
+# The operators of an ordinal column's thresholds and of its scale factor.
+THRESHOLD, SCALE = "|", "~*~"
 
 
 class Modifier(NamedTuple):
@@ -18,7 +20,7 @@ class Modifier(NamedTuple):
 
 
 class Term(NamedTuple):
-    """`op` is `=~`, `~~`, `~` or `~1`. `rhs` is empty for an intercept, and in `f =~ 0`."""
+    """`op` is lavaan's, with `~1` for an intercept. `rhs` is empty for that, and in `f =~ 0`."""
 
     lhs: str
     op: str

@@ -9,13 +9,15 @@ import pandas as pd
 from jaxfa._messages import DataWarning, listed, one_of, warn
 from jaxfa.confirmatory._frame import matrices_of
 from jaxfa.confirmatory._indices import joint_moments, tests_of
-from jaxfa.confirmatory._state import State
+from jaxfa.confirmatory._state import Solved, State
 from jaxfa.rotation import quietly
 
 Labelled = TypeVar("Labelled", pd.DataFrame, pd.Series)
+# For each group, the fitted scale matrix and the data's.
+Moments = list[tuple[np.ndarray, np.ndarray]]
 
 
-def by_group(state: State, tables: Sequence[Labelled]) -> Labelled:
+def by_group(state: Solved, tables: Sequence[Labelled]) -> Labelled:
     """With groups, their values are the first level of the index."""
     if (names := state.observations.names) is None:
         return tables[0]
@@ -23,15 +25,15 @@ def by_group(state: State, tables: Sequence[Labelled]) -> Labelled:
     return pd.concat(tables, keys=keys, names=["group", None])  # type: ignore[return-value]
 
 
-def loadings(state: State, standardized: bool) -> pd.DataFrame:
+def loadings(state: Solved, standardized: bool) -> pd.DataFrame:
     return loading_tables(state, state.listing.entries(state.values, standardized))
 
 
-def uniquenesses(state: State, standardized: bool) -> pd.Series:
+def uniquenesses(state: Solved, standardized: bool) -> pd.Series:
     return uniqueness_tables(state, state.listing.entries(state.values, standardized))
 
 
-def loading_tables(state: State, entries: np.ndarray) -> pd.DataFrame:
+def loading_tables(state: Solved, entries: np.ndarray) -> pd.DataFrame:
     """A factor is among the rows if it is an indicator of another."""
     model, variables = state.specification, state.specification.variables
     values = np.where(model.has("=~"), entries, 0)
@@ -41,7 +43,7 @@ def loading_tables(state: State, entries: np.ndarray) -> pd.DataFrame:
     return by_group(state, [pd.DataFrame(x, [names[at] for at in rows], names[p:]) for x in paths])
 
 
-def uniqueness_tables(state: State, entries: np.ndarray) -> pd.Series:
+def uniqueness_tables(state: Solved, entries: np.ndarray) -> pd.Series:
     model, names = state.specification, state.specification.variables.observed
     rows = np.flatnonzero(model.is_variance)
     own = entries[:, rows[np.argsort(model.places[1, rows])]]
@@ -53,14 +55,14 @@ def _correlations(scale: np.ndarray) -> np.ndarray:
     return scale / (sd[..., None] * sd[..., None, :])
 
 
-def total_scales(state: State, values: np.ndarray) -> np.ndarray:
+def total_scales(state: Solved, values: np.ndarray) -> np.ndarray:
     """(..., G, V, V) at these working entries, with the part that the covariates explain."""
     at = matrices_of(state.specification, values)
     return at.scale + at.centres @ state.listing.spreads @ at.centres.mT
 
 
 @quietly
-def factor_scales(state: State, values: np.ndarray, standardized: bool) -> np.ndarray:
+def factor_scales(state: Solved, values: np.ndarray, standardized: bool) -> np.ndarray:
     """The factors' part of `total_scales`, in the user's units or as correlations."""
     p = len(state.frame.offset)
     units = state.frame.scales(values)[..., p:]
@@ -68,13 +70,13 @@ def factor_scales(state: State, values: np.ndarray, standardized: bool) -> np.nd
     return _correlations(scales) if standardized else scales
 
 
-def factor_moments(state: State, standardized: bool) -> pd.DataFrame:
+def factor_moments(state: Solved, standardized: bool) -> pd.DataFrame:
     names = state.specification.variables.factors
     scales = factor_scales(state, state.values, standardized)
     return by_group(state, [pd.DataFrame(x, names, names) for x in scales])
 
 
-def _moments(state: State, purpose: str) -> list[tuple[np.ndarray, np.ndarray]]:
+def moments_of(state: State, purpose: str) -> Moments:
     """Each group's fitted and unrestricted scale matrix, with covariates, in the data's units."""
     if state.extremes.obstacle:
         raise ValueError(f"There is no {purpose}, since {state.extremes.obstacle}.")
@@ -89,17 +91,16 @@ def _moments(state: State, purpose: str) -> list[tuple[np.ndarray, np.ndarray]]:
     ]
 
 
-def residuals(state: State, kind: str) -> pd.DataFrame:
+def residuals(state: Solved, pairs: Moments, kind: str) -> pd.DataFrame:
     one_of("kind", kind, ["correlation", "covariance"])
     names = state.specification.variables.observed + state.specification.variables.covariates
     form = _correlations if kind == "correlation" else np.asarray
-    pairs = _moments(state, "matrix to take residuals from")
     return by_group(
         state, [pd.DataFrame(form(free) - form(own), names, names) for own, free in pairs]
     )
 
 
-def _scales(state: State) -> dict[str, np.ndarray]:
+def _scales(state: Solved) -> dict[str, np.ndarray]:
     """Each factor's observed indicators, direct or not, and then all of them."""
     model = state.specification
     items: dict[str, list[int]] = {}
@@ -117,20 +118,16 @@ def _scales(state: State) -> dict[str, np.ndarray]:
 
 
 @quietly
-def reliability(state: State, reverse: Any) -> pd.DataFrame:
+def reliability(state: Solved, pairs: Moments, reverse: Any) -> pd.DataFrame:
     """Omega (McDonald, 1999) from the fitted moments, and Cronbach's alpha from the data's."""
     variables, scales = state.specification.variables, _scales(state)
     reverse, p = [str(name) for name in np.atleast_1d(reverse)], len(variables.observed)
     for name in reverse:
         one_of("item to reverse", name, variables.observed)
-    signs, sd = np.where(np.isin(variables.observed, reverse), -1, 1), state.frame.units.scale
-    tables, opposed = [], set()
-    for at, total, moments in zip(
-        state.matrices,
-        total_scales(state, state.values),
-        _moments(state, "reliability"),
-        strict=True,
-    ):
+    signs = np.where(np.isin(variables.observed, reverse), -1, 1)
+    tables, opposed, totals = [], set(), total_scales(state, state.values)
+    for at, total, moments in zip(state.matrices, totals, pairs, strict=True):
+        sd = np.sqrt(np.diag(moments[0])[:p] / np.diag(total)[:p])
         (fitted, free), rows = (x[:p, :p] * np.outer(signs, signs) for x in moments), []
         for name, items in scales.items():
             block, weights = np.ix_(items, items), (signs * sd)[items]

@@ -17,8 +17,8 @@ _TYPESET = str.maketrans(
 )
 _TOKEN = re.compile(
     r"(?P<skip>[#!][^\n]*+|[^\S\n]++)|(?P<end>[\n;])"
-    r"|(?P<refused>~\*~|<~|==|[<>|%?]|:(?![ \t]*=))"
-    r"|(?P<operator>=[ \t]*~|~[ \t]*~|:[ \t]*=|~)"
+    r"|(?P<refused><~|==|[<>%?]|:(?![ \t]*=))"
+    r"|(?P<operator>~\*~|\||=[ \t]*~|~[ \t]*~|:[ \t]*=|~)"
     rf"|(?P<number>{NUMBER}(?![\w.]))|(?P<word>{WORD})"
     r"|(?P<name>`[^`\n]++`)|(?P<string>\"[^\"\n]++\"|'[^'\n]++')"
     r"|(?P<sign>[-+*/^(),])|(?P<other>.)"
@@ -28,8 +28,6 @@ _REFUSED = {
     "<": "inequality constraints (<) are not supported, but for bounds='pos.var'",
     ">": "inequality constraints (>) are not supported, but for bounds='pos.var'",
     "<~": "composites (<~) are not supported",
-    "|": "thresholds (|) are not supported",
-    "~*~": "scale factors (~*~) are not supported",
     "%": "the operator % is not supported",
     "?": "write a starting value as start(0.5)*x, not with ?",
     ":": "blocks (level:, group:) and interactions (a:b) are not supported",

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg
 
-from jaxfa._inference import Curvature, Estimator, Information, Timeline, invert, resampled
+from jaxfa._inference import Curvature, Estimator, Information, Timeline, invert, resampled_within
 from jaxfa._messages import Doubt, InformationWarning, counted
 from jaxfa._numerics import stacked, unstacked
 from jaxfa._search import Maximum, Options, maximize
@@ -261,9 +261,7 @@ class ConfirmatoryEstimator(Estimator):
         groups = self.state.observations.groups
         if self.survey.is_complex or len(groups) == 1:
             return super().replicates(resample, rng)
-        order = np.argsort(np.concatenate([group.positions for group in groups]))
-        draws = zip(*(resampled(self.weights[x.positions], rng) for x in groups), strict=True)
-        return (np.concatenate(parts)[order] for parts in draws)
+        return resampled_within(self.weights, [group.positions for group in groups], rng)
 
     def timeline(self) -> Timeline:
         own = self.state.observations

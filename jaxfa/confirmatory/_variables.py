@@ -7,7 +7,7 @@ from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
 
 from jaxfa._messages import listed, written
-from jaxfa.confirmatory._syntax import Term
+from jaxfa.confirmatory._syntax import SCALE, THRESHOLD, Term
 from jaxfa.confirmatory._tokens import Source
 
 # The algebra is dense in the variables, and its cost grows with their cube.
@@ -67,17 +67,18 @@ def find_variables(terms: Sequence[Term], columns: Sequence[str], source: Source
     factors = distinct(term.lhs for term in terms if term.op == "=~")
     known = {*columns, *factors, ""}
     for term in terms:
-        for name in (term.lhs, term.rhs):
+        for name in (term.lhs, term.rhs * (term.op != THRESHOLD)):
             if name not in known:
                 problem = f"{written(name)} is neither a column of the data nor a factor"
                 close = nearest(name, [*columns, *factors])
                 source.fail(term.line, problem + (close or f". The columns are {listed(columns)}"))
-        if term.lhs == term.rhs and term.op != "~~":
+        if term.lhs == term.rhs and term.op not in ("~~", SCALE, THRESHOLD):
             source.fail(term.line, f"{written(term.lhs)} points at itself")
 
     indicators = [term.rhs for term in terms if term.op == "=~"]
     outcomes = [term.lhs for term in terms if term.op == "~"]
     others = [x for term in terms if term.op in ("~~", "~1") for x in (term.lhs, term.rhs)]
+    others += [term.lhs for term in terms if term.op in (SCALE, THRESHOLD)]
     observed = distinct([*factors, *indicators, *outcomes, *others])[len(factors) :]
     predictors = [term.rhs for term in terms if term.op == "~"]
     covariates = distinct([*factors, *observed, *predictors])[len(factors) + len(observed) :]

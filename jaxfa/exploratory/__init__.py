@@ -6,6 +6,7 @@ from jaxfa.exploratory._congruence import Congruence, congruence
 from jaxfa.exploratory._counting import count_factors
 from jaxfa.exploratory._criteria import FactorCounts, default_most, side_by_side
 from jaxfa.exploratory._eigenvalues import (
+    KINDS,
     Correlations,
     MinimumAveragePartial,
     ParallelAnalysis,
@@ -15,7 +16,7 @@ from jaxfa.exploratory._eigenvalues import (
 from jaxfa.exploratory._elliptical import hessian as elliptical_hessian
 from jaxfa.exploratory._elliptical import row_gradients as elliptical_row_gradients
 from jaxfa.exploratory._errors import StandardErrors, check_belongs, estimate_tables
-from jaxfa.exploratory._estimates import Estimates, View, estimates_slopes
+from jaxfa.exploratory._estimates import Estimates, View, estimates, estimates_slopes
 from jaxfa.exploratory._fitting import (
     bootstrap_test,
     fit,
@@ -26,7 +27,7 @@ from jaxfa.exploratory._fitting import (
 )
 from jaxfa.exploratory._loadings_table import LoadingsTable
 from jaxfa.exploratory._minibatch import fit_minibatch
-from jaxfa.exploratory._naming import name_factors, read_factor_names, warn_of_lost_names
+from jaxfa.exploratory._naming import name_factors, read_factor_names, unused, warn_of_lost_names
 from jaxfa.exploratory._packing import pack, padded_shape
 from jaxfa.exploratory._resampling import aligned_estimates
 from jaxfa.exploratory._result import FactorFit
@@ -38,6 +39,8 @@ from jaxfa.exploratory._screening import (
     bartlett_sphericity,
     kmo,
     parallel_analysis,
+    regular_correlations,
+    screened_correlations,
     velicer_map,
 )
 from jaxfa.exploratory._search import Found, fit_all

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxfa._data import Table
 from jaxfa._messages import (
     DataWarning,
     IdentificationWarning,
@@ -15,7 +16,7 @@ from jaxfa._messages import (
     warn,
     written,
 )
-from jaxfa.exploratory._state import State
+from jaxfa.exploratory._estimates import View
 
 # With fewer indicators a factor is identified only through its relations to others.
 _ENOUGH = 3
@@ -34,8 +35,8 @@ def _check_names(names: Sequence[str]) -> None:
         )
 
 
-def _warn(state: State, salient: pd.DataFrame, threshold: float) -> None:
-    if state.n_factors > 1 and state.view.rule is None:
+def _warn(view: View, salient: pd.DataFrame, threshold: float) -> None:
+    if len(view.matrix) > 1 and view.rule is None:
         warn(
             "The fit is not rotated, so its salient loadings are no simple structure. Call "
             "rotate() first, such as rotate('geomin').",
@@ -68,10 +69,10 @@ def _warn_of_coding(table: Any) -> None:
         )
 
 
-def cfa_model(state: State, loadings: pd.DataFrame, threshold: float) -> str:
+def cfa_model(given: Table | None, view: View, loadings: pd.DataFrame, threshold: float) -> str:
     """`loadings` are standardised."""
     threshold = number_between("threshold", threshold, 0, 1)
-    covariates = [str(name) for name in state.source.covariate_names]
+    covariates = [str(name) for name in given.columns] if given else []
     columns = [str(name) for name in loadings.index]
     factors = [str(name) for name in loadings.columns]
     while {*factors} & {*columns, *covariates}:
@@ -86,16 +87,16 @@ def cfa_model(state: State, loadings: pd.DataFrame, threshold: float) -> str:
             f"{sizes.to_numpy().max():.3g}."
         )
     _check_names(items + covariates)
-    _warn(state, salient, threshold)
+    _warn(view, salient, threshold)
 
     factors, lines = [name for name in factors if salient[name].any()], []
     for name in factors:
         own = sizes[name][salient[name]].sort_values(ascending=False, kind="stable")
         lines.append(f"{written(name)} =~ {' + '.join(map(written, own.index))}")
-    for place, name in enumerate([] if state.view.oblique else factors[:-1], 1):
+    for place, name in enumerate([] if view.oblique else factors[:-1], 1):
         others = " + ".join(f"0*{written(other)}" for other in factors[place:])
         lines.append(f"{written(name)} ~~ {others}")
     if covariates:
-        _warn_of_coding(state.source.covariates)
+        _warn_of_coding(given)
         lines.append(" ~ ".join(" + ".join(map(written, side)) for side in (items, covariates)))
     return "\n".join(lines)

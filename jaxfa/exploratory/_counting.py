@@ -60,26 +60,7 @@ def count_factors(
     n_folds: int | None = 5,
     **options: Unpack[FitOptions],
 ) -> FactorCounts:
-    """Every criterion for the number of factors, side by side.
-
-    They are `parallel_analysis` of each kind, `velicer_map`, Kaiser's rule, the three criteria of
-    `select`, the chi-square test and RMSEA.
-
-    Args:
-        data: Rows; or with `n_obs`, a covariance or correlation matrix.
-        max_factors: The most to fit; by default two more than parallel analysis and MAP suggest.
-        family: That of the fitted models. The eigenvalues are always those of plain correlations.
-        n_obs, sample_weight, weight_kind, cluster, smooth, n_draws, quantile: As in
-            `parallel_analysis`.
-        n_folds: For cross-validation, which takes most of the time. None leaves it out, and so
-            does a matrix.
-        **options: Those of `fit`. `seed` serves the shuffles too.
-
-    Example:
-        >>> counts = jaxfa.count_factors(jaxfa.datasets.exam_marks(), n_folds=None)
-        >>> counts.suggestions[["parallel_components", "map", "bic", "rmsea"]].tolist()
-        [1, 1, 1, 2]
-    """
+    """`jaxfa.count_factors` for continuous columns."""
     if isinstance(family, list | tuple):
         raise TypeError(f"family must be one name, not {family!r}. To compare, use jaxfa.select.")
     most = None if max_factors is None else whole_number("max_factors", max_factors, 1)

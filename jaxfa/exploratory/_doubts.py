@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxfa._data import doubts_about_gaps
+from jaxfa._data import doubts_about_gaps, with_ordinal_advice
 from jaxfa._messages import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -110,7 +110,7 @@ def is_degenerate(state: State) -> bool:
     return any(doubt.headline == UNBOUNDED for doubt in _spikes(state) + floor_doubts(state))
 
 
-def doubts_about(state: State) -> list[Doubt]:
+def _doubts(state: State) -> list[Doubt]:
     if state.found.collapsed:  # All else that is amiss follows from this.
         return _spikes(state)
     return (
@@ -121,6 +121,11 @@ def doubts_about(state: State) -> list[Doubt]:
         + _bounds(state)
         + _wild_values(state)
     )
+
+
+def doubts_about(state: State) -> list[Doubt]:
+    doubts = _doubts(state)
+    return with_ordinal_advice(doubts, state.source) if state.family._weighs_rows else doubts
 
 
 def warn_about_many(states: Sequence[State], labels: Sequence[object], noun: str) -> None:

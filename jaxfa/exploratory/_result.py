@@ -8,20 +8,18 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxfa._data import frozen_copy
+from jaxfa._data import Table, frozen_copy
 from jaxfa._inference import BootstrapOptions, ChiSquareTest, uncertainty
 from jaxfa._messages import listing_options, one_of, warn_of
 from jaxfa._results import Saved, Summary, criteria
 from jaxfa.core import FactorModel, column_spread, turned
 from jaxfa.exploratory import _fit_indices as checks
 from jaxfa.exploratory import _rows as rows
-from jaxfa.exploratory._confirming import cfa_model
 from jaxfa.exploratory._determinacy import SCORES
 from jaxfa.exploratory._errors import StandardErrors, check_belongs, report
 from jaxfa.exploratory._estimates import View
-from jaxfa.exploratory._naming import name_factors
 from jaxfa.exploratory._observed import sample_matrix
-from jaxfa.exploratory._rotating import rotated_view, rotation_of
+from jaxfa.exploratory._rotating import rotated_view
 from jaxfa.exploratory._rows import Prediction
 from jaxfa.exploratory._solution import Solution
 from jaxfa.exploratory._state import State
@@ -107,22 +105,6 @@ class FactorFit(Solution, Saved, kind="exploratory.fit"):
         return self._state.found.trace.copy()
 
     @property
-    def rotation(self) -> str:
-        """The rotation's name: `"canonical"` if there is none, and `"custom"` for a function."""
-        return rotation_of(self._state.view, self._state.source.columns)[0]
-
-    @property
-    def rotation_options(self) -> dict[str, Any]:
-        """The keywords with which `rotate` repeats the rotation, defaults included."""
-        return rotation_of(self._state.view, self._state.source.columns)[1]
-
-    @property
-    def rotation_matrix(self) -> pd.DataFrame:
-        """T, canonical factors by rotated ones: `loadings @ T.T` are the canonical loadings."""
-        canonical = name_factors(self.n_factors)
-        return pd.DataFrame(self._view.matrix, canonical, self.factor_names, copy=True)
-
-    @property
     def robust_weights(self) -> pd.Series:
         """The weight that the family gives each row: small for outliers, and 1 if it is normal."""
         return rows.diagnostics(rows.read_rows(self._state, None, None, "weights"))["weight"]
@@ -169,34 +151,6 @@ class FactorFit(Solution, Saved, kind="exploratory.fit"):
             state.found.model, state.source.columns, method, choices, n_starts, options
         )
         return self._rotated_to(view)
-
-    def standardized(self) -> "FactorFit":
-        """The same fit in units in which the scale matrix has ones on its diagonal.
-
-        Example:
-            >>> fit = jaxfa.fit(jaxfa.datasets.exam_marks(), 2)
-            >>> fit.standardized().uniquenesses.round(2).tolist()
-            [0.47, 0.42, 0.19, 0.35, 0.43]
-        """
-        return self._with_view(replace(self._view, standardized=True))
-
-    def cfa_model(self, threshold: float = 0.3) -> str:
-        """The text for `jaxfa.cfa` of the model that keeps only the salient loadings.
-
-        Each factor's strongest indicator comes first, and so is its marker. The factors of an
-        orthogonal rotation stay uncorrelated, and each item is regressed on any covariates.
-
-        Args:
-            threshold: The least size of a standardised loading that is kept.
-
-        Example:
-            >>> fit = jaxfa.fit(jaxfa.datasets.exam_marks(), 2)
-            >>> print(fit.rotate("varimax").cfa_model(0.35))
-            F1 =~ algebra + analysis + statistics + vectors
-            F2 =~ mechanics + vectors + algebra
-            F1 ~~ 0*F2
-        """
-        return cfa_model(self._state, self.standardized().loadings, threshold)
 
     @listing_options
     def standard_errors(
@@ -363,6 +317,10 @@ class FactorFit(Solution, Saved, kind="exploratory.fit"):
     @property
     def _view(self) -> View:
         return self._state.view
+
+    @property
+    def _covariates(self) -> Table | None:
+        return self._state.source.covariates
 
     def _with_view(self, view: View) -> Self:
         return replace(self, _state=replace(self._state, view=view))

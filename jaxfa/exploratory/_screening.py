@@ -222,32 +222,7 @@ def parallel_analysis(
     seed: int = 0,
     progress: bool | None = None,
 ) -> ParallelAnalysis:
-    """Count the eigenvalues of the correlations that exceed those of unrelated columns.
-
-    This is Horn's (1965) method. Each column's observed values are shuffled among themselves, which
-    keeps its distribution and its gaps (Buja and Eyuboglu, 1992). With missing values the
-    correlations are pairwise. For a matrix, and for weights that are not whole or that stand for
-    very many rows, unrelated normal columns are simulated instead. With sampling weights or
-    clusters, each column takes a random sign in each row or cluster.
-
-    Args:
-        data: Rows; or with `n_obs`, a covariance or correlation matrix.
-        kind: `"components"`; or common factors, for which communalities replace the diagonal:
-            those of one minimum residual factor for `"factors"`, as in psych, and the squared
-            multiple correlations for `"smc"`.
-        n_obs: The number of observations behind a matrix.
-        sample_weight: The number of times that each row counts.
-        weight_kind, cluster: As in `fit`.
-        smooth: For a matrix, as in `fit_covariance`.
-        n_draws: The number of shuffles.
-        quantile: The quantile of the shuffled eigenvalues that serves as the threshold.
-        seed: For the shuffles.
-        progress: Whether to show a bar.
-
-    Example:
-        >>> jaxfa.parallel_analysis(jaxfa.datasets.exam_marks()).n_factors
-        1
-    """
+    """`jaxfa.parallel_analysis` for continuous columns."""
     one_of("kind", kind, KINDS)
     source = read_rows_or_matrix(data, n_obs, smooth, None, sample_weight, weight_kind, cluster)
     warn_of(source.doubts_about_counts)
@@ -271,14 +246,7 @@ def velicer_map(
     cluster: Any = None,
     smooth: bool = False,
 ) -> MinimumAveragePartial:
-    """Count the components whose removal leaves the least mean squared partial correlation.
-
-    This is Velicer's (1976) minimum average partial. The arguments are those of `kmo`.
-
-    Example:
-        >>> jaxfa.velicer_map(jaxfa.datasets.exam_marks()).n_factors
-        1
-    """
+    """`jaxfa.velicer_map` for continuous columns."""
     source = read_rows_or_matrix(data, n_obs, smooth, None, sample_weight, weight_kind, cluster)
     return minimum_average_partial(regular_correlations(source, smooth))
 

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from jaxfa._data import Table
 from jaxfa._messages import (
     DataWarning,
     IdentificationWarning,
@@ -17,10 +18,12 @@ from jaxfa._messages import (
     warn,
 )
 from jaxfa.exploratory import _reliability as sums
+from jaxfa.exploratory._confirming import cfa_model
 from jaxfa.exploratory._determinacy import determinacy, is_regular
 from jaxfa.exploratory._estimates import View
 from jaxfa.exploratory._loadings_table import LoadingsTable, loadings_table
 from jaxfa.exploratory._naming import name_factors, read_factor_names, warn_of_lost_names
+from jaxfa.exploratory._rotating import rotation_of
 from jaxfa.exploratory._standard import Standard, as_correlations
 
 
@@ -65,6 +68,10 @@ class Solution(ABC):
     def _standard(self) -> Standard:
         return Standard.of(self.loadings, self.factor_corr, self.uniquenesses)
 
+    @property
+    def _covariates(self) -> Table | None:
+        return None
+
     def _rotated_to(self, view: View) -> Self:
         """The scaling stays. The names go, as they were those of other factors."""
         warn_of_lost_names(self._view.names)
@@ -93,6 +100,50 @@ class Solution(ABC):
     def explained_variance(self) -> pd.DataFrame:
         """Each factor's part of the standardised variables' total variance."""
         return self._standard.explained_variance
+
+    @property
+    def rotation(self) -> str:
+        """The rotation's name: `"canonical"` if there is none, and `"custom"` for a function."""
+        return rotation_of(self._view, self.loadings.index)[0]
+
+    @property
+    def rotation_options(self) -> dict[str, Any]:
+        """The keywords with which `rotate` repeats the rotation, defaults included."""
+        return rotation_of(self._view, self.loadings.index)[1]
+
+    @property
+    def rotation_matrix(self) -> pd.DataFrame:
+        """T, canonical factors by rotated ones: `loadings @ T.T` are the canonical loadings."""
+        canonical = name_factors(len(self._view.matrix))
+        return pd.DataFrame(self._view.matrix, canonical, self.factor_names, copy=True)
+
+    def standardized(self) -> Self:
+        """The same fit in units in which the scale matrix has ones on its diagonal.
+
+        Example:
+            >>> fit = jaxfa.fit(jaxfa.datasets.exam_marks(), 2)
+            >>> fit.standardized().uniquenesses.round(2).tolist()
+            [0.47, 0.42, 0.19, 0.35, 0.43]
+        """
+        return self._with_view(replace(self._view, standardized=True))
+
+    def cfa_model(self, threshold: float = 0.3) -> str:
+        """The text for `jaxfa.cfa` of the model that keeps only the salient loadings.
+
+        Each factor's strongest indicator comes first, and so is its marker. The factors of an
+        orthogonal rotation stay uncorrelated, and each item is regressed on any covariates.
+
+        Args:
+            threshold: The least size of a standardised loading that is kept.
+
+        Example:
+            >>> fit = jaxfa.fit(jaxfa.datasets.exam_marks(), 2)
+            >>> print(fit.rotate("varimax").cfa_model(0.35))
+            F1 =~ algebra + analysis + statistics + vectors
+            F2 =~ mechanics + vectors + algebra
+            F1 ~~ 0*F2
+        """
+        return cfa_model(self._covariates, self._view, self.standardized().loadings, threshold)
 
     def rename_factors(self, names: Sequence[str] | Mapping[str, str]) -> Self:
         """The same fit with these names wherever its factors appear. Rotate first.

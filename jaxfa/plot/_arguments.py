@@ -9,18 +9,29 @@ from matplotlib.axes import Axes
 
 from jaxfa._messages import listed, one_of, quoted
 from jaxfa.bayes import Posterior
-from jaxfa.confirmatory import ConfirmatoryFit
-from jaxfa.exploratory import FactorFit, Selection
+from jaxfa.confirmatory import ConfirmatoryFit, PathFit
+from jaxfa.exploratory import FactorFit, Selection, Solution
 from jaxfa.mixture import MixtureComponent, MixtureFit
+from jaxfa.ordinal import ItemFit, OrdinalConfirmatoryFit, OrdinalFit
 from jaxfa.plot._canvas import PLAIN, short_name
 from jaxfa.regression import RegressionFit
 
-AnyFit = FactorFit | ConfirmatoryFit
-RowsFit = AnyFit | RegressionFit
+AnyFit = FactorFit | ConfirmatoryFit | OrdinalFit | OrdinalConfirmatoryFit
+RowsFit = FactorFit | ConfirmatoryFit | RegressionFit
+
+
+def _refuse_ordinal(fit: Any) -> None:
+    if isinstance(fit, ItemFit):
+        raise TypeError(
+            "This plot is for continuous columns. An ordinal fit takes category_curves, "
+            "information, loadings, heatmap, residuals and, if it is confirmatory, path_diagram."
+        )
 
 
 def check_fit(fit: Any, either: bool = False) -> None:
-    """It must be exploratory, unless `either` kind will do."""
+    """It must be exploratory and continuous, unless `either` kind will do."""
+    if not either:
+        _refuse_ordinal(fit)
     if not isinstance(fit, AnyFit if either else FactorFit):
         hint = " Pass its .best, or another of its fits." if isinstance(fit, Selection) else ""
         if isinstance(fit, ConfirmatoryFit):
@@ -46,16 +57,16 @@ def check_posterior(posterior: Any) -> None:
 
 
 def check_confirmatory(fit: Any) -> None:
-    if not isinstance(fit, ConfirmatoryFit):
-        hint = " Its cfa_model() writes a model to fit." if isinstance(fit, FactorFit) else ""
+    if not isinstance(fit, PathFit):
+        hint = " Its cfa_model() writes a model to fit." if isinstance(fit, Solution) else ""
         raise TypeError(f"fit must be a result of jaxfa.cfa, not {type(fit).__name__}.{hint}")
 
 
-def _groups(fit: AnyFit) -> list[Any]:
-    return fit.groups if isinstance(fit, ConfirmatoryFit) else []
+def _groups(fit: Any) -> list[Any]:
+    return fit.groups if isinstance(fit, PathFit) else []
 
 
-def read_group(fit: AnyFit, group: Any) -> int:
+def read_group(fit: Any, group: Any) -> int:
     """The number of the chosen group; the first for None."""
     if group is None:
         return 0
@@ -65,7 +76,7 @@ def read_group(fit: AnyFit, group: Any) -> int:
     return groups.index(group)
 
 
-def part_of(fit: AnyFit, table: pd.DataFrame, group: int) -> pd.DataFrame:
+def part_of(fit: Any, table: pd.DataFrame, group: int) -> pd.DataFrame:
     """The rows of one group, from a table that has as many for each."""
     if not (groups := _groups(fit)):
         return table
@@ -73,7 +84,7 @@ def part_of(fit: AnyFit, table: pd.DataFrame, group: int) -> pd.DataFrame:
     return table.iloc[group * size : (group + 1) * size].droplevel(0)
 
 
-def name_group(ax: Axes, fit: AnyFit, group: int, **style: Any) -> None:
+def name_group(ax: Axes, fit: Any, group: int, **style: Any) -> None:
     if groups := _groups(fit):
         ax.set_title(short_name(groups[group]), **PLAIN, **style)
 
@@ -109,6 +120,7 @@ def fitted_rows(fit: Any, either: bool = False) -> tuple[np.ndarray, np.ndarray]
     if either and isinstance(fit, RegressionFit):
         study, used = fit._solution.study, np.flatnonzero(fit.robust_weights.notna())
         return used, np.ones(len(used)) if study is None else study.weights
+    _refuse_ordinal(fit)
     check_fit(fit, either)
     source = fit._state.source if isinstance(fit, FactorFit) else fit._state.observations
     sample = source.rows("this plot")

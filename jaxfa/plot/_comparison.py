@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from jaxfa._doors import parallel_analysis
 from jaxfa._messages import counted, one_of
 from jaxfa.exploratory import (
     FactorCounts,
@@ -13,7 +14,6 @@ from jaxfa.exploratory import (
     ParallelAnalysis,
     Selection,
     best_position,
-    parallel_analysis,
 )
 from jaxfa.plot import _canvas as canvas
 from jaxfa.plot._arguments import AnyFit, check_fit

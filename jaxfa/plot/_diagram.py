@@ -12,6 +12,7 @@ from matplotlib.textpath import text_to_path
 from jaxfa._messages import one_of
 from jaxfa.confirmatory import ConfirmatoryFit
 from jaxfa.core import Cell
+from jaxfa.ordinal import OrdinalConfirmatoryFit
 from jaxfa.plot import _canvas as canvas
 from jaxfa.plot._arguments import check_confirmatory, name_group, read_group
 from jaxfa.plot._layout import Link, Node, arrange
@@ -100,7 +101,7 @@ def _draw_link(ax: Axes, link: Link, name: str, text: str, is_fixed: bool, scale
 
 
 def path_diagram(
-    fit: ConfirmatoryFit,
+    fit: ConfirmatoryFit | OrdinalConfirmatoryFit,
     *,
     standardized: bool | None = None,
     group: Any = None,

@@ -8,9 +8,11 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from jaxfa._messages import number_between, one_of
+from jaxfa._results import ParameterTable
 from jaxfa.confirmatory import ConfirmatoryErrors
-from jaxfa.exploratory import FactorEstimator, FactorFit, StandardErrors, check_belongs
+from jaxfa.exploratory import FactorEstimator, FactorFit, Solution, StandardErrors, check_belongs
 from jaxfa.mixture import MixtureComponent
+from jaxfa.ordinal import OrdinalConfirmatoryErrors, OrdinalFit
 from jaxfa.plot import _canvas as canvas
 from jaxfa.plot._arguments import (
     AnyFit,
@@ -44,7 +46,9 @@ def _height(n_variables: int, each: float) -> float:
 
 
 def _is_standardized(fit: AnyFit) -> bool:
-    return fit._state.view.standardized if isinstance(fit, FactorFit) else fit._standardized
+    if isinstance(fit, OrdinalFit) and fit.mean.empty:
+        return True
+    return fit._view.standardized if isinstance(fit, Solution) else fit._standardized
 
 
 def _label(fit: AnyFit) -> str:
@@ -53,7 +57,7 @@ def _label(fit: AnyFit) -> str:
 
 def _estimates(fit: AnyFit, group: int) -> pd.DataFrame:
     """With NaN where the model has no loading."""
-    if isinstance(fit, FactorFit):
+    if isinstance(fit, Solution):
         return fit.loadings
     if not fit.n_factors:
         raise ValueError("The model has no factors, and so no loadings.")
@@ -64,14 +68,14 @@ def _estimates(fit: AnyFit, group: int) -> pd.DataFrame:
 def _limits(fit: AnyFit, errors: Any, level: float, group: int) -> tuple[np.ndarray, str] | None:
     """(p, q, 2), the ends of the intervals, and the kind of their errors."""
     estimates, ends = _estimates(fit, group), ["lower", "upper"]
-    if isinstance(fit, FactorFit):
+    if isinstance(fit, Solution):
         if (spread := _read_errors(fit, errors)) is None:
             return None
         table = spread.table(level).query("parameter == 'loadings'")
         return table[ends].to_numpy().reshape(*estimates.shape, 2), spread.kind
     if errors is None:
         return None
-    if not isinstance(errors, str | ConfirmatoryErrors):
+    if not isinstance(errors, str | ConfirmatoryErrors | OrdinalConfirmatoryErrors):
         raise TypeError(_NO_ERRORS.format(type(errors).__name__))
     errors = fit.standard_errors(errors) if isinstance(errors, str) else errors
     table = fit.parameters(errors=errors, level=level)
@@ -81,7 +85,10 @@ def _limits(fit: AnyFit, errors: Any, level: float, group: int) -> tuple[np.ndar
     return table.reindex(cells).to_numpy().reshape(*estimates.shape, 2), errors.kind
 
 
-def _read_errors(fit: FactorFit, errors: str | StandardErrors | None) -> StandardErrors | None:
+def _read_errors(fit: FactorFit | OrdinalFit, errors: Any) -> ParameterTable | None:
+    if isinstance(fit, OrdinalFit):
+        own = fit.standard_errors(errors) if isinstance(errors, str) else errors
+        return None if own is None else fit._own(own)
     state = fit._state
     if isinstance(errors, StandardErrors):
         check_belongs(errors, state)
@@ -97,7 +104,7 @@ def _read_errors(fit: FactorFit, errors: str | StandardErrors | None) -> Standar
 def loadings(
     fit: AnyFit | MixtureComponent,
     *,
-    errors: str | StandardErrors | ConfirmatoryErrors | None = "auto",
+    errors: Any = "auto",
     level: float = 0.95,
     factors: str | Sequence[str] | None = None,
     group: Any = None,
