@@ -137,3 +137,24 @@ def t_steps(n: int, count: int) -> Work:
 def growing(n: int, p: int, batch: int) -> Work:
     tables = [data.simulated_t(n, p, seed=seed) for seed in range(batch)]
     return lambda: [fit.loglik for fit in jaxfa.fit_many(tables, 5, "t", n_starts=2)]
+
+
+def polychoric() -> Work:
+    values = data.bfi(complete=False)
+    return lambda: jaxfa.polychoric(values) and []
+
+
+def ordinal(confirmatory: int) -> Work:
+    """Minus half the weighted sum of squares stands for the log-likelihood."""
+    values = data.bfi()
+
+    def work() -> list[float]:
+        if confirmatory:
+            fit = jaxfa.cfa(values, _model(5, 5), ordered=True)
+            fit.parameters()
+        else:
+            fit = jaxfa.fit(values, 5, ordered=True).rotate("geomin", epsilon=0.001, n_starts=30)
+            fit.standard_errors()
+        return [-fit.fit_indices(robust=True)["chi_square_unscaled"] / 2]
+
+    return work

@@ -73,6 +73,39 @@ cfa_gaps <- function() {
   indices(fit)
 }
 
+# Minus half the weighted sum of squares stands for the log-likelihood.
+ordinal_indices <- function(fit) {
+  names <- paste0(c("chisq", "pvalue", "cfi", "tli", "rmsea", "rmsea.ci.lower", "rmsea.ci.upper"), ".scaled")
+  -lavaan::fitMeasures(fit, c("chisq", names, "srmr"))[["chisq"]] / 2
+}
+
+ordinal_cfa <- function() {
+  fit <- confirm(5, 5, ordered = TRUE)
+  lavaan::parameterEstimates(fit)
+  ordinal_indices(fit)
+}
+
+ordinal_efa <- function() {
+  fit <- lavaan::efa(
+    as.data.frame(y),
+    nfactors = 5, ordered = TRUE, rotation = "geomin",
+    rotation.args = list(rstarts = 30, geomin.epsilon = 0.001), output = "lavaan"
+  )
+  lavaan::standardizedSolution(fit)
+  ordinal_indices(fit)
+}
+
+# Neither gives standard errors, which jaxfa does.
+polychoric_psych <- function() {
+  psych::polychoric(y, correct = 0, progress = FALSE)
+  numeric()
+}
+
+polychoric_lavaan <- function() {
+  lavaan::lavCor(as.data.frame(y), ordered = colnames(y), missing = "pairwise")
+  numeric()
+}
+
 # The time is that of lavaan's own bootstrap. The likelihoods, which are found once and not timed,
 # are those of jaxfa's resamples.
 cfa_bootstrap <- function() {
@@ -107,6 +140,10 @@ cases <- list(
   cfa_gaps = cfa_gaps,
   cfa_bootstrap = if (arguments[1] == "cfa_bootstrap") cfa_bootstrap(),
   invariance = invariance,
+  ordinal_cfa = ordinal_cfa,
+  ordinal_efa = ordinal_efa,
+  polychoric_psych = polychoric_psych,
+  polychoric_lavaan = polychoric_lavaan,
   bootstrap = bootstrap,
   rotated_errors = rotated_errors,
   gibbs_5 = function() gibbs(5),

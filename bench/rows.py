@@ -177,6 +177,24 @@ ROWS = {
         )
         for n in (10_000, 100_000)
     },
+    "polychoric": Row(
+        "polychoric correlations, bfi with gaps",
+        in_python(ours.polychoric),
+        [
+            r_peer("psych `polychoric`", "polychoric_psych", partial(data.bfi, False), "psych"),
+            r_peer("lavaan `lavCor`", "polychoric_lavaan", partial(data.bfi, False), "lavaan"),
+        ],
+    ),
+    "ordinal_cfa": Row(
+        "WLSMV, bfi, 5 confirmatory factors, with errors and indices",
+        in_python(ours.ordinal, 1),
+        [r_peer("lavaan `cfa`", "ordinal_cfa", data.bfi, "lavaan")],
+    ),
+    "ordinal_efa": Row(
+        "WLSMV, bfi, 5 exploratory factors, with geomin, errors and indices",
+        in_python(ours.ordinal, 0),
+        [r_peer("lavaan `efa`", "ordinal_efa", data.bfi, "lavaan")],
+    ),
     "wide": Row(
         "normal, NCI60 (64 x 6830), 5 factors, one start",
         in_python(ours.wide),
