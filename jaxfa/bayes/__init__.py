@@ -26,6 +26,7 @@ __all__ = [
     "FactorDistribution",
     "GibbsKernel",
     "GibbsState",
+    "GradedDistribution",
     "InvariantPrior",
     "MixtureDistribution",
     "OutlierPrior",
@@ -38,6 +39,7 @@ __all__ = [
     "cfa",
     "compare",
     "gibbs_kernel",
+    "graded_model",
     "numpyro_model",
     "posterior_criterion",
     "predictive_comparison",
@@ -49,10 +51,12 @@ __dir__ = __all__.copy
 _LAZY = {
     **dict.fromkeys(["FactorDistribution", "MixtureDistribution"], "_distribution"),
     **dict.fromkeys(["GibbsKernel", "GibbsState", "gibbs_kernel", "numpyro_model"], "_numpyro"),
+    **dict.fromkeys(["GradedDistribution", "graded_model"], "_graded"),
 }
 
 if _typing.TYPE_CHECKING:
     from jaxfa.bayes._distribution import FactorDistribution, MixtureDistribution
+    from jaxfa.bayes._graded import GradedDistribution, graded_model
     from jaxfa.bayes._numpyro import GibbsKernel, GibbsState, gibbs_kernel, numpyro_model
 else:
 

@@ -20,6 +20,7 @@ SCOPE = {"jaxfa": jaxfa, "np": np, "pd": pd, "jax": jax, "jnp": jnp}
 DEFAULTS = {"jax_enable_x64": False, "jax_numpy_rank_promotion": "allow"}
 FOLLOW_A_PROTOCOL = [
     "jaxfa.bayes.FactorDistribution",
+    "jaxfa.bayes.GradedDistribution",
     "jaxfa.bayes.GibbsKernel",
     "jaxfa.bayes.MixtureDistribution",
     "jaxfa.sklearn.FactorAnalysis",

@@ -40,6 +40,10 @@ CALLS = {
     "ConfirmatoryErrors": (("",), lambda errors: [errors.table()]),
     "MixtureFit": (("",), lambda mix: [mix.scores(), mix.diagnostics()]),
     "MixtureErrors": (("",), lambda errors: [errors.table()]),
+    "OrdinalFit": (("",), lambda fit: [fit.scores(), fit.fit_indices(), fit.irt_parameters()]),
+    "OrdinalErrors": (("",), lambda errors: [errors.table()]),
+    "OrdinalConfirmatoryFit": (("",), lambda fit: [fit.parameters(), fit.fit_indices()]),
+    "OrdinalConfirmatoryErrors": (("",), lambda errors: [errors.table()]),
     "RegressionFit": (("",), lambda fit: [fit.predict(), fit.diagnostics(), fit.standard_errors()]),
     "RegressionErrors": (("",), lambda errors: [errors.table()]),
     "PairedFit": (("",), lambda fit: [fit.table()]),
@@ -155,6 +159,31 @@ def confirmatory():
     yield "invariance", jaxfa.invariance(marks, model, rows["half"])
 
 
+def ordinal():
+    marks = jaxfa.datasets.exam_marks()
+    grades = marks.apply(pd.cut, bins=[-1, 40, 55, 100], labels=["fail", "pass", "merit"])
+    mixed = grades.assign(algebra=marks["algebra"].mask(marks["algebra"] == 40))
+    items = [name for name in marks if name != "algebra"]
+    model = "f =~ mechanics + b*vectors + algebra + analysis + statistics; twice := 2*b"
+    rotated = jaxfa.fit(grades, 2, ordered=True).rotate("geomin").rename_factors(["a", "b"])
+    equal = {"group": marks.index % 2, "group_equal": ["loadings", "thresholds"]}
+    groups = jaxfa.cfa(grades, model, ordered=True, **equal)
+    yield "polychoric", jaxfa.polychoric(mixed, items)
+    yield "ordinal_fit", rotated
+    yield "ordinal_errors", rotated.standard_errors()
+    yield (
+        "ordinal_survey",
+        jaxfa.fit(mixed, 1, ordered=items, estimator="ulsmv", **survey_of(marks)),
+    )
+    yield "ordinal_graded", (graded := jaxfa.fit(grades, 1, ordered=True, estimator="ml"))
+    yield "graded_model", graded.model
+    yield "graded_density", jaxfa.bayes.GradedDistribution(graded.model.slopes, graded.model.cuts)
+    yield "ordinal_selection", jaxfa.select(grades, [1, 2], ordered=True)
+    yield "ordinal_cfa", groups.standardized()
+    yield "ordinal_cfa_errors", groups.standard_errors()
+    yield "ordinal_invariance", jaxfa.invariance(grades, model, marks.index % 2, ordered=True)
+
+
 def mixtures():
     marks = jaxfa.datasets.exam_marks()
     labels = np.where(np.arange(88) % 11, None, np.repeat(["high", "low"], 44))
@@ -267,7 +296,9 @@ def kept(value, folder):
     return "jaxfa", (folder / "file").read_bytes()
 
 
-def freeze(path, groups=(exploratory, confirmatory, mixtures, regressions, survival, bayesian)):
+def freeze(
+    path, groups=(exploratory, confirmatory, ordinal, mixtures, regressions, survival, bayesian)
+):
     members = {
         "references": pickle.dumps(references()),
         "warning": pickle.dumps(jaxfa.HeywoodWarning("On its floor.")),

@@ -17,7 +17,8 @@ FOLDER = Path(__file__).parent / "saved"
 ARCHIVES = [zipfile.Path(path) for path in sorted(FOLDER.glob("version*-everything.zip"))]
 OLD_PANDAS = pd.__version__.startswith("2.")
 PYTREES_AND_SETTINGS = """model unconstrained solution rotation estimator density StandardPrior
-    OutlierPrior InvariantPrior TriangularPrior ConfirmatoryPrior mixture_model mixture_estimator"""
+    OutlierPrior InvariantPrior TriangularPrior ConfirmatoryPrior mixture_model mixture_estimator
+    graded_model graded_density"""
 
 
 def entries(archive):
