@@ -1,7 +1,7 @@
 """The number of factors that a correlation matrix suggests, wherever the matrix came from."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import islice
 from typing import NamedTuple
 
@@ -32,7 +32,8 @@ class ParallelAnalysis(Saved, kind="exploratory.parallel_analysis"):
 
     n_factors: int
     table: pd.DataFrame
-    kind: str = "components"
+    # Results from before there were kinds must print as they did.
+    kind: str = field(default="components", repr=False)
 
 
 @dataclass(frozen=True)
