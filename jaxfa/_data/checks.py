@@ -78,7 +78,8 @@ def check_columns(
     if not least > CLEARLY_INDEPENDENT and (sets := redundant_sets(columns, complete, used)):
         return [*doubts, _dependence(sets, columns, names, used, label)]
     if least > _INVERTIBLE:
-        doubts += _rounded_dependence(columns, names, complete, label)
+        n_covariates = len(names) - len(table.columns)
+        doubts += _rounded_dependence(columns, names, complete, label, n_covariates)
     return doubts
 
 
@@ -188,9 +189,14 @@ def _dependence(
 
 
 def _rounded_dependence(
-    columns: Columns, names: list[Hashable], complete: np.ndarray, label: str
+    columns: Columns, names: list[Hashable], complete: np.ndarray, label: str, n_covariates: int = 0
 ) -> list[Doubt]:
-    if not (found := list(rounded_sums(some_rows(columns, complete)))):
+    """The covariates come first. A relation among them alone takes nothing from a uniqueness.
+
+    The terms of a spline, or the indicators of a category whose reference is rare, often have one.
+    """
+    sums = rounded_sums(some_rows(columns, complete))
+    if not (found := [x for x in sums if max(*x[0], x[1]) >= n_covariates]):
         return []
     relations = [
         f"{described([sorted([*terms, at])], names)} sum to nearly a constant in every row"

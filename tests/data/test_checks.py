@@ -35,6 +35,17 @@ def test_rounded_shares_are_named(shares):
     assert "nearly a constant" in said(read_responses, table, None, None)[0]
 
 
+def test_a_whole_is_doubted_only_if_an_item_is_part_of_it():
+    items, shares = normal(seed=1).add_prefix("item "), SHARES.round(1)
+    age = np.r_[0, np.linspace(30, 60, len(items) - 1)]
+    site = np.r_[["east"] * 2, np.resize(["north", "south", "west"], len(items) - 2)]
+    table = items.assign(age=age, site=site)
+    assert not said(read_sample, table.drop(columns="site"), "~ bs(age, df=4)")
+    assert not said(read_sample, table.drop(columns="age"), "~ site")
+    (message,) = said(read_sample, items.join(shares["q0"]), shares.drop(columns="q0"))
+    assert "sum to nearly a constant" in message
+
+
 @pytest.mark.parametrize("place", [0, 5, 12])
 @pytest.mark.parametrize(
     "derive",
