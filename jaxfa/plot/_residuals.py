@@ -1,10 +1,11 @@
 """Pictures of what a fit leaves over."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 
 from jaxfa._data import read_table
 from jaxfa._messages import label_text, listed, one_of, whole_number
@@ -15,6 +16,19 @@ from jaxfa.regression import RegressionFit
 
 # The trend joins the medians of bins. With fewer values in each, it would show mostly noise.
 _LEAST_IN_BIN = 20
+# Of more categories than this, only some are named on the axis.
+_MOST_TICKS = 30
+# So many names fit side by side.
+_MOST_LEVEL = 6
+
+
+class _Abscissa(NamedTuple):
+    """Each row's place along the axis. A category's is its position among the `categories`."""
+
+    values: np.ndarray
+    label: str
+    categories: pd.Index | None = None
+    are_dates: bool = False
 
 
 def _of_response(table: Any, response: Any) -> pd.Series:
@@ -26,20 +40,35 @@ def _of_response(table: Any, response: Any) -> pd.Series:
     return table.iloc[:, 0] if response is None else table[response]
 
 
-def _abscissa(against: Any, fitted: pd.Series) -> tuple[np.ndarray, str]:
+def _read_column(given: Any) -> _Abscissa:
+    if isinstance(given, pd.Series | pd.Index | pd.Categorical) or np.ndim(given) == 1:
+        column = pd.Series(given, name=getattr(given, "name", None))
+        label = "" if column.name is None else canvas.short_name(column.name)
+        if column.dtype.kind == "M":
+            return _Abscissa(date2num(column.dt.tz_localize(None)), label, are_dates=True)
+        if pd.api.types.infer_dtype(column.dropna()) in ("categorical", "string"):
+            codes, categories = pd.factorize(column, sort=True)
+            return _Abscissa(np.where(codes < 0, np.nan, codes), label, categories)
+    table = read_table(given, "against", allow_vector=True)
+    if len(table.columns) > 1:
+        raise ValueError(f"against must be one column, not {len(table.columns)}.")
+    label = canvas.short_name(table.columns[0]) if table.named else ""
+    return _Abscissa(table.values[:, 0], label)
+
+
+def _abscissa(against: Any, fitted: pd.Series) -> _Abscissa:
     if isinstance(against, str):
-        one_of("against", against, ["fitted", "order"], " Or pass a number for each row.")
+        one_of("against", against, ["fitted", "order"], " Or pass the column itself.")
         if against == "order":
-            return np.arange(len(fitted)), "Position in the data"
-        return fitted.to_numpy(), "Fitted value"
+            return _Abscissa(np.arange(len(fitted)), "Position in the data")
+        return _Abscissa(fitted.to_numpy(), "Fitted value")
     if isinstance(against, pd.Series) and not against.index.equals(fitted.index):
         if not (against.index.is_unique and fitted.index.isin(against.index).all()):
             raise ValueError("The index of against differs from that of the data that were fitted.")
         against = against.reindex(fitted.index)
-    table = read_table(against, "against", allow_vector=True)
-    if table.values.shape != (len(fitted), 1):
-        raise ValueError(f"against must have one number for each of the {len(fitted)} rows.")
-    return table.values[:, 0], canvas.short_name(table.columns[0]) if table.named else ""
+    if len((found := _read_column(against)).values) != len(fitted):
+        raise ValueError(f"against must have one value for each of the {len(fitted)} rows.")
+    return found
 
 
 def _row_names(fit: RegressionFit, index: pd.Index, rows: np.ndarray) -> list[Any]:
@@ -60,6 +89,16 @@ def _draw_trend(ax: Axes, x: np.ndarray, y: np.ndarray) -> None:
         ax.plot(medians["x"], medians["y"], color="black", linewidth=1.2, gid="trend")
 
 
+def _draw_categories(ax: Axes, x: np.ndarray, y: np.ndarray, categories: pd.Index) -> None:
+    """Their names, and a bar at the median of each."""
+    medians = pd.Series(y).groupby(x).median()
+    ax.hlines(medians, medians.index - 0.25, medians.index + 0.25, color="black", gid="trend")
+    ticks = range(0, len(categories), -(-len(categories) // _MOST_TICKS))
+    names = [canvas.short_name(categories[at]) for at in ticks]
+    ax.set_xticks(ticks, names, rotation=90 * (len(names) > _MOST_LEVEL), **canvas.PLAIN)
+    ax.set_xlim(-0.5, len(categories) - 0.5)
+
+
 def _regression_residuals(
     fit: RegressionFit,
     ax: Axes | None,
@@ -70,7 +109,8 @@ def _regression_residuals(
     n_labels: int = 3,
 ) -> Axes:
     series = _of_response(fit.residuals(kind, marginal=marginal), response)
-    x, label = _abscissa(against, _of_response(fit.fitted_values(marginal=marginal), response))
+    fitted = _of_response(fit.fitted_values(marginal=marginal), response)
+    x, label, categories, are_dates = _abscissa(against, fitted)
     if not len(shown := np.flatnonzero(series.notna().to_numpy() & ~np.isnan(x))):
         raise ValueError("against is missing in every row that has a residual.")
     x, y = x[shown], series.to_numpy()[shown]
@@ -79,7 +119,13 @@ def _regression_residuals(
     ax = canvas.axes(ax)
     ax.axhline(0, color=canvas.GREY, linewidth=0.8, linestyle="--")
     canvas.draw_rows(ax, x, y)
-    _draw_trend(ax, x, y)
+    if categories is None:
+        _draw_trend(ax, x, y)
+    else:
+        _draw_categories(ax, x, y, categories)
+    if are_dates:
+        ax.xaxis.set_major_locator(locator := AutoDateLocator())
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
     ax.set_xlabel(label, **canvas.PLAIN)
     noun = "Residual" if kind == "response" else f"{kind.capitalize()} residual"
     whose = "" if series.name is None else f" of {canvas.short_name(series.name)}"
@@ -110,7 +156,7 @@ def residuals(
         annotate: For correlations, as in `heatmap`; so is `group`.
         kind: For a regression, as in `RegressionFit.residuals`, but by default `"pearson"`.
         marginal: Whether to leave the random effects in the residuals.
-        against: `"fitted"`, the default; `"order"`; or a number for each row, such as its time.
+        against: `"fitted"`, the default; `"order"`; or a number, date or category for each row.
         response: Which of several responses; by default the first.
         n_labels: How many of the largest residuals to name; 3 by default.
         ax: Where to draw; by default on a new figure.

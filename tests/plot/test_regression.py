@@ -1,6 +1,7 @@
 """The pictures of a regression."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -20,6 +21,22 @@ def test_residuals_stand_against_the_fitted_values_or_any_column():
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("age", "Residual, marginal")
 
 
+def test_residuals_stand_against_categories_and_dates():
+    fit = fitted("intercept")
+    residuals, sex = fit.residuals("pearson"), GROWTH["sex"].astype(str)
+    backwards = sex.astype(pd.CategoricalDtype(["Male", "Other", "Female"]))
+    for against, names in ((sex.tolist(), ["Female", "Male"]), (backwards, ["Male", "Female"])):
+        ax = plot.residuals(fit, against=against)
+        assert [tick.get_text() for tick in ax.get_xticklabels()] == names
+        assert_allclose(dots(ax), np.c_[sex == names[1], residuals])
+        bars = [segment[0, 1] for segment in ax.collections[0].get_segments()]
+        assert_allclose(bars, residuals.groupby(sex).median()[names])
+    days = pd.date_range("1970-01-01", periods=len(sex), tz="Asia/Tokyo", name="day")
+    ax = plot.residuals(fit, against=days.where(days != days[0]))
+    assert_allclose(dots(ax), np.c_[np.arange(len(sex)), residuals][1:])
+    assert ax.get_xlabel() == "day"
+
+
 def test_the_distances_are_the_subjects():
     fit = fitted("intercept")
     table = fit.diagnostics()
@@ -31,7 +48,7 @@ def test_what_does_not_apply_is_refused():
     fit = fitted("intercept")
     for draw, options, message in (
         (plot.residuals, {"annotate": True}, "take no 'annotate'"),
-        (plot.residuals, {"against": "age"}, "a number for each row"),
+        (plot.residuals, {"against": "age"}, "the column itself"),
         (plot.residuals, {"against": [1, 2]}, "each of the 99 rows"),
         (plot.residuals, {"response": "u"}, "only one"),
         (plot.weights, {}, "every row a weight of 1"),
