@@ -4,7 +4,6 @@ import numpy as np
 
 from jaxfa._messages import counted
 from jaxfa._results import likelihood_lines
-from jaxfa.exploratory._residual_test import residual_correlations
 from jaxfa.exploratory._state import State
 
 _NAMES = {"minres": "Minimum residual", "principal_axes": "Principal axes"}
@@ -17,7 +16,7 @@ def estimation_lines(state: State) -> list[str]:
         lines = likelihood_lines(found.loglik, state.n_params, source.n_obs, found)
         penalty = "Uniquenesses penalised; the log-likelihood is without the penalty"
         return lines + [penalty] * options.penalize_uniquenesses
-    residuals = residual_correlations(state)[np.triu_indices(len(source.columns), 1)]
+    residuals = state.residual_correlations[np.triu_indices(len(source.columns), 1)]
     pairwise = "" if source.dataset.complete else " of pairwise correlations"
     ended = (
         f"{'Converged' if found.converged else 'NOT converged'} in {counted(found.n_steps, 'step')}"

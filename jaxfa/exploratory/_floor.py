@@ -84,8 +84,8 @@ def _heywood_cause(state: State) -> str:
 
 
 def _least_squares_doubt(state: State) -> Doubt:
-    model, floored = state.standard_model, state.floored
-    largest = ((model.loadings**2).sum(1) / state.moments.spread**2)[floored].max()
+    floored = state.floored
+    largest = (state.correlation_estimates[0] ** 2).sum(1)[floored].max()
     each, most = ("each of ", "up to ") if floored.sum() > 1 else ("", "")
     detail = (
         f"the uniqueness of {each}{listed(state.source.columns[floored])} is on its floor, and the "

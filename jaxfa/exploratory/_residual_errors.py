@@ -15,7 +15,6 @@ For the first two the Hessian is the identity, and a row's gradient is its influ
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -34,12 +33,6 @@ _CELLS = 1 << 20
 class ResidualErrors:
     state: State
 
-    @cached_property
-    def _estimates(self) -> tuple[np.ndarray, np.ndarray]:
-        """L and Psi."""
-        model, spread = self.state.standard_model, self.state.moments.spread
-        return model.loadings / spread[:, None], model.uniquenesses / spread**2
-
     @property
     def size(self) -> int:
         (m, p), q = self.state.moments.coefficients.shape, self.state.n_factors
@@ -55,9 +48,8 @@ class ResidualErrors:
         return np.full(count, source.n_obs / count)
 
     def information(self) -> Information:
-        (loadings, uniquenesses), free = self._estimates, ~self.state.floored
-        (p, q), matrix = loadings.shape, self.state.moments.correlations
-        residuals = matrix - loadings @ loadings.T - np.diag(uniquenesses)
+        loadings, free = self.state.correlation_estimates[0], ~self.state.floored
+        (p, q), residuals = loadings.shape, self.state.residual_correlations
         # The likelihood's chart pins the rotation in the same way.
         outer = np.kron(loadings @ loadings.T, np.eye(q))
         crossed = np.einsum("ib,ja->iajb", loadings, loadings).reshape(outer.shape)
@@ -71,7 +63,10 @@ class ResidualErrors:
 
     def tangents(self) -> FactorModel:
         """The model's derivative along each coordinate. Its factors stay principal axes."""
-        (loadings, uniquenesses), model = self._estimates, self.state.standard_model
+        (loadings, uniquenesses), model = (
+            self.state.correlation_estimates,
+            self.state.standard_model,
+        )
         (p, q), spread, size = loadings.shape, self.state.moments.spread, self.size
         ends = size - p * np.array([q + 2, q + 1, 1])
         coefficients, growth, moves, rises = np.split(np.eye(size), ends, axis=1)
@@ -90,7 +85,7 @@ class ResidualErrors:
 
     def _gradients(self, slopes: np.ndarray, growth: np.ndarray, changes: np.ndarray) -> np.ndarray:
         """From what each row does to the coefficients, the log spreads and the correlations."""
-        pushes = (changes @ self._estimates[0]).reshape(len(changes), -1)
+        pushes = (changes @ self.state.correlation_estimates[0]).reshape(len(changes), -1)
         return np.hstack([slopes.reshape(len(changes), -1), growth, pushes, 0 * growth])
 
     def row_gradients(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -120,7 +115,7 @@ class ResidualErrors:
 
         The distinct entries of z z' - I are uncorrelated, with variance 1, or 2 on the diagonal.
         """
-        loadings, uniquenesses = self._estimates
+        loadings, uniquenesses = self.state.correlation_estimates
         fitted = loadings @ loadings.T + np.diag(uniquenesses)
         root, p = gram_root(fitted) / np.sqrt(fitted.diagonal()), len(fitted)
         matrix, (first, second) = root.T @ root, np.triu_indices(p)

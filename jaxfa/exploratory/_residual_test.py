@@ -17,18 +17,6 @@ from jaxfa._messages import BoundaryWarning, IdentificationWarning, warn, warn_o
 from jaxfa.exploratory._state import State
 
 
-def _scaled(state: State) -> tuple[np.ndarray, np.ndarray]:
-    """The loadings and the uniquenesses, on the scale of the correlations."""
-    model, spread = state.standard_model, state.moments.spread
-    return model.loadings / spread[:, None], model.uniquenesses / spread**2
-
-
-def residual_correlations(state: State) -> np.ndarray:
-    """Those that a least squares fit leaves."""
-    loadings, uniquenesses = _scaled(state)
-    return state.moments.correlations - loadings @ loadings.T - np.diag(uniquenesses)
-
-
 def _obstacle(state: State) -> str | None:
     if state.degrees_of_freedom <= 0:
         return "the model has no degrees of freedom left, so it fits any scale matrix"
@@ -41,8 +29,8 @@ def _obstacle(state: State) -> str | None:
 
 def _statistic(state: State) -> float:
     """M is B (B' Psi B)^-1 B', for a basis B of what the loadings do not span."""
-    loadings, uniquenesses = _scaled(state)
-    basis, residuals = null_space(loadings.T), residual_correlations(state)
+    loadings, uniquenesses = state.correlation_estimates
+    basis, residuals = null_space(loadings.T), state.residual_correlations
     weight = basis @ np.linalg.solve((basis.T * uniquenesses) @ basis, basis.T)
     scale = weight.diagonal() + np.finfo(float).eps
     target = (weight @ residuals @ weight).diagonal()
@@ -56,7 +44,7 @@ def residual_indices(state: State) -> pd.Series:
     warn_of(state.source.doubts_about_counts)
     matrix, n = state.moments.correlations, state.source.n_obs
     p, df = len(matrix), max(state.degrees_of_freedom, 0)
-    srmr = np.sqrt(np.mean(residual_correlations(state)[np.tril_indices(p)] ** 2))
+    srmr = np.sqrt(np.mean(state.residual_correlations[np.tril_indices(p)] ** 2))
     if (obstacle := _obstacle(state)) is not None:
         warn(f"The test and all indices but SRMR are NaN: {obstacle}.", IdentificationWarning)
         own, rest = chi_square_test(np.nan, df), dict.fromkeys(TEST_INDICES, np.nan)

@@ -76,11 +76,23 @@ class State:
         model = self.standard_model
         return frame_at(model.loadings, model.uniquenesses).residual_variances
 
+    @property
+    def correlation_estimates(self) -> tuple[np.ndarray, np.ndarray]:
+        """By least squares: the loadings and the uniquenesses, as they fit the correlations."""
+        model, spread = self.standard_model, self.moments.spread
+        return model.loadings / spread[:, None], model.uniquenesses / spread**2
+
+    @property
+    def residual_correlations(self) -> np.ndarray:
+        """Those that least squares leaves."""
+        loadings, uniquenesses = self.correlation_estimates
+        return self.moments.correlations - loadings @ loadings.T - np.diag(uniquenesses)
+
     @cached_property
     def floored(self) -> np.ndarray:
-        variances = self.found.model.uniquenesses / self.source.units.scale**2
         if self.by_least_squares:
-            return on_floor(variances / self.moments.spread**2, self.options.floor)
+            return on_floor(self.correlation_estimates[1], self.options.floor)
+        variances = self.found.model.uniquenesses / self.source.units.scale**2
         if not (near := on_floor(variances, self.options.floor)).any():
             return near
         return on_floor(variances, self.options.floor, self.residual_variances)
