@@ -59,7 +59,7 @@ def read_steps(estimator: Estimator, timeline: Timeline) -> Steps:
     firsts, lasts = firsts[np.r_[True, parted]], reach[np.r_[parted, True]]
     sizes, stretch = lasts - firsts + 1, np.searchsorted(lasts, places)
     of_row = places - firsts[stretch] + (np.cumsum(sizes) - sizes)[stretch]
-    return Steps(rows, of_row, sizes, "row" if clusters is None else "cluster")
+    return Steps(rows, of_row, sizes, timeline.noun if clusters is None else "cluster")
 
 
 def _counts(size: int, length: int, rng: np.random.Generator) -> np.ndarray:

@@ -92,11 +92,13 @@ class Timeline(NamedTuple):
         used: Marks those that the estimator has.
         labels: Their index.
         groups: The number of each one's group.
+        noun: What one is called in messages.
     """
 
     used: np.ndarray
     labels: pd.Index | None = None
     groups: np.ndarray | None = None
+    noun: str = "row"
 
 
 class Curvature(ABC):

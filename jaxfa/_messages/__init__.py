@@ -6,6 +6,7 @@ from jaxfa._messages.arguments import (
     listing_options,
     number_between,
     one_of,
+    optional_flag,
     whole_number,
 )
 from jaxfa._messages.doubts import (

@@ -90,3 +90,10 @@ def one_of(name: str, value: Any, choices: Iterable[Any], advice: str = "") -> N
     if value not in list(choices):
         known = quoted(list(choices))
         raise ValueError(f"Unknown {name} {quoted(value)}; choose from {known}.{advice}")
+
+
+def optional_flag(name: str, value: Any, advice: str) -> None:
+    """Any other object would count as true. A number has always been taken for a flag."""
+    if not isinstance(value, numbers.Real | np.bool_ | None):
+        kind = type(value).__name__
+        raise TypeError(f"{name} must be True, False or None, not this {kind}. {advice}")

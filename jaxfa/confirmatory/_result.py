@@ -7,7 +7,7 @@ from typing import Any, Unpack
 import pandas as pd
 
 from jaxfa._inference import BootstrapOptions, ChiSquareTest
-from jaxfa._messages import listing_options, one_of, warn_of
+from jaxfa._messages import listing_options, one_of, optional_flag, warn_of
 from jaxfa._numerics import one_blas_thread, stacked
 from jaxfa._results import Saved, Summary, criteria
 from jaxfa.confirmatory import _modification as modification
@@ -105,6 +105,7 @@ class ConfirmatoryFit(PathFit, Saved, kind="confirmatory.fit"):
             >>> round(jaxfa.cfa(marks, "f =~ " + " + ".join(marks)).lr_test().statistic, 2)
             9.08
         """
+        optional_flag("robust", robust, "To compare two fits, use jaxfa.lr_test(smaller, larger).")
         tests = tests_of(self._state)
         scaled = self._state.observations.sample.survey.is_complex if robust is None else robust
         warn_of(tests.doubts(scaled))
@@ -174,10 +175,12 @@ class ConfirmatoryFit(PathFit, Saved, kind="confirmatory.fit"):
         pairs = tables.moments_of(self._state, "matrix to take residuals from")
         return tables.residuals(self._state, pairs, kind)
 
-    def reliability(self, reverse: Sequence[str] = ()) -> pd.DataFrame:
+    def reliability(self, reverse: Sequence[str] | None = ()) -> pd.DataFrame:
         """`omega` and `alpha` of the sum of each factor's items, and of the `total` of all.
 
-        For a general or a second-order factor it is omega hierarchical.
+        For a general or a second-order factor it is omega hierarchical. Unlike those of
+        `FactorFit.reliability`, the sums are of the raw items even after `standardized()`, and no
+        item is reversed unless it is named.
 
         Args:
             reverse: The negatively keyed items, which are subtracted from the sums.

@@ -121,7 +121,8 @@ def _scales(state: Solved) -> dict[str, np.ndarray]:
 def reliability(state: Solved, pairs: Moments, reverse: Any) -> pd.DataFrame:
     """Omega (McDonald, 1999) from the fitted moments, and Cronbach's alpha from the data's."""
     variables, scales = state.specification.variables, _scales(state)
-    reverse, p = [str(name) for name in np.atleast_1d(reverse)], len(variables.observed)
+    reverse = [] if reverse is None else [str(name) for name in np.atleast_1d(reverse)]
+    p = len(variables.observed)
     for name in reverse:
         one_of("item to reverse", name, variables.observed)
     signs = np.where(np.isin(variables.observed, reverse), -1, 1)

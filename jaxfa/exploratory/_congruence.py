@@ -108,8 +108,8 @@ def _unit_columns(table: pd.DataFrame, which: str) -> np.ndarray:
     lengths = np.linalg.norm(table, axis=0)
     if not lengths.all():
         raise ValueError(
-            f"{listed(table.columns[lengths == 0])} of the {which} solution has no loading on the "
-            "variables that are compared. Leave it out of the loadings."
+            f"In the {which} solution, the variables that are compared have no loading on "
+            f"{listed(table.columns[lengths == 0])}. Leave such a factor out of the loadings."
         )
     return table.to_numpy() / lengths
 

@@ -17,7 +17,14 @@ from jaxfa._inference import (
     fit_indices,
     scaled_indices,
 )
-from jaxfa._messages import BoundaryWarning, IdentificationWarning, listed, warn, warn_of
+from jaxfa._messages import (
+    BoundaryWarning,
+    IdentificationWarning,
+    listed,
+    optional_flag,
+    warn,
+    warn_of,
+)
 from jaxfa._numerics import one_blas_thread
 from jaxfa._search import progress_bar
 from jaxfa.core import WIDE, FactorModel
@@ -168,6 +175,7 @@ def _factors(state: State, own: ChiSquareTest, baseline: ChiSquareTest) -> tuple
 
 
 def lr_test(state: State, bartlett: bool | None) -> ChiSquareTest:
+    optional_flag("bartlett", bartlett, "To compare two fits, use jaxfa.bootstrap_test.")
     if state.by_least_squares:
         raise ValueError(
             f"A likelihood ratio test needs estimator='ml', not {state.options.estimator!r}. "

@@ -57,7 +57,8 @@ class RegressionEstimator(ObjectiveEstimator):
     study: Study = field(kw_only=True)
 
     def timeline(self) -> Timeline:
-        return Timeline(self.study.used, self.study.subjects)
+        noun = "row" if self.study.places is None else "subject"
+        return Timeline(self.study.used, self.study.subjects, noun=noun)
 
     @cached_property
     def derivatives(self) -> Derivatives:

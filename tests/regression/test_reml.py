@@ -112,3 +112,8 @@ def test_weights_are_repeated_subjects_and_the_bootstrap_survives_a_lost_categor
         errors = rare.standard_errors("bootstrap", n_boot=100)
     assert 25 < errors.n_failed < 50
     assert errors.coef.max() < 5
+
+
+def test_blocks_of_repeated_measures_are_counted_in_subjects():
+    with pytest.raises(ValueError, match="over half of 27 subjects"):
+        fitted("intercept").standard_errors("bootstrap", resample="blocks", block_length=20)

@@ -20,6 +20,8 @@ def test_the_examination_marks_give_the_published_chi_squares(n_factors, statist
     assert (round(test.statistic, 3), test.df) == (statistic, df)
     assert test.p_value == pytest.approx(stats.chi2.sf(test.statistic, df))
     assert fit.lr_test(bartlett=False).statistic == fit.fit_indices()["chi_square"] > statistic
+    with pytest.raises(TypeError, match=r"not this FactorFit.*bootstrap_test"):
+        fit.lr_test(fit)
 
 
 def unrestricted(values, density, own, diagonal=False):

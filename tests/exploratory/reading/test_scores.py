@@ -100,7 +100,7 @@ def test_aligning_undoes_an_orthogonal_rotation():
         (np.ones((6, 2)), ValueError, "7 and 6 rows"),
         (np.ones((7, 2, 2)), ValueError, "variables by factors"),
         (np.full((7, 2), np.nan), ValueError, "missing or infinite"),
-        (np.zeros((7, 1)), ValueError, "'F1' of the second solution has no loading"),
+        (np.zeros((7, 1)), ValueError, "second solution.* have no loading on 'F1'"),
         (pd.DataFrame(np.ones((7, 2))), ValueError, "the two share 0"),
         (pd.Series(1.0, list("aab")), ValueError, "repeat 'a'"),
         ("geomin", TypeError, "second must be a fit"),
