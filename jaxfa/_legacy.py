@@ -1,4 +1,4 @@
-"""Open pickles of release 0.1, which name classes and functions by their private modules.
+"""Open pickles of earlier releases, which name classes and functions by their private modules.
 
 Such a module is made up when a pickle imports it, or completed if it still exists. It finds a name
 wherever its packages define it today, so moving a definition needs no change here. Renaming one,
@@ -19,10 +19,13 @@ _FRONT = "exploratory _data _messages _results _inference _search"
 # For each released package: the packages to search, in order, and the modules that pickles name.
 _RELEASED = {
     "analysis": (
-        _FRONT,
+        f"_doors {_FRONT}",
         "_bootstrap _collections _doubts _errors _fitting _minibatch _result _rows _sample "
         "_screening _source _state _summary _table _warnings",
     ),
+    # Pickles of format 2 name the public functions here, so these modules cannot reuse the names.
+    "exploratory": ("_doors", "_fitting _screening"),
+    "confirmatory": ("_doors", "_comparison _fitting"),
     "inference": (_FRONT, "_estimates _indices"),
     "core._batch": (_FRONT, "dataset driver packing"),
     "core": ("core", "_em_step _model _solve _unconstrained _units"),

@@ -5,11 +5,11 @@ from jaxfa.confirmatory._comparison import (
     Invariance,
     check_order,
     check_several_groups,
-    invariance,
     invariance_of,
-    lr_test,
     tied_by_labels,
 )
+from jaxfa.confirmatory._comparison import invariance_continuous as invariance
+from jaxfa.confirmatory._comparison import lr_test_continuous as lr_test
 from jaxfa.confirmatory._crossing import with_cross_loadings
 from jaxfa.confirmatory._derivatives import RowsAt, moves_of
 from jaxfa.confirmatory._doubts import doubts_about, variance_doubts
@@ -25,7 +25,6 @@ from jaxfa.confirmatory._errors import (
 )
 from jaxfa.confirmatory._fitting import (
     ModelOptions,
-    cfa,
     cfa_covariance,
     elliptical,
     fitted,
@@ -33,6 +32,7 @@ from jaxfa.confirmatory._fitting import (
     read_data,
     specified,
 )
+from jaxfa.confirmatory._fitting import cfa_continuous as cfa
 from jaxfa.confirmatory._frame import Frame, Matrices, frame_for, matrices_of, units_of
 from jaxfa.confirmatory._modification import modification_table
 from jaxfa.confirmatory._observations import (

@@ -109,7 +109,7 @@ def check_order(excess: int) -> None:
         raise ValueError(f"The first model must have fewer parameters than the second. {advice}.")
 
 
-def lr_test(
+def lr_test_continuous(
     smaller: ConfirmatoryFit, larger: ConfirmatoryFit, *, robust: bool | None = None
 ) -> ChiSquareTest:
     """`jaxfa.lr_test` for continuous columns."""
@@ -243,7 +243,7 @@ def tied_by_labels(configural: Specification) -> list[Doubt]:
 
 
 @listing_options
-def invariance(
+def invariance_continuous(
     data: Any,
     model: str,
     group: Any,

@@ -122,7 +122,7 @@ def _one(
 
 
 @listing_options
-def cfa(
+def cfa_continuous(
     data: Any,
     model: str,
     family: str | Family = "normal",

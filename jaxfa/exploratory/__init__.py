@@ -19,12 +19,12 @@ from jaxfa.exploratory._errors import StandardErrors, check_belongs, estimate_ta
 from jaxfa.exploratory._estimates import Estimates, View, estimates, estimates_slopes
 from jaxfa.exploratory._fitting import (
     bootstrap_test,
-    fit,
     fit_covariance,
     fit_many,
     fit_without_factors,
-    select,
 )
+from jaxfa.exploratory._fitting import fit_continuous as fit
+from jaxfa.exploratory._fitting import select_continuous as select
 from jaxfa.exploratory._loadings_table import LoadingsTable
 from jaxfa.exploratory._minibatch import fit_minibatch
 from jaxfa.exploratory._naming import name_factors, read_factor_names, unused, warn_of_lost_names
@@ -38,11 +38,11 @@ from jaxfa.exploratory._screening import (
     Adequacy,
     bartlett_sphericity,
     kmo,
-    parallel_analysis,
     regular_correlations,
     screened_correlations,
     velicer_map,
 )
+from jaxfa.exploratory._screening import parallel_analysis_continuous as parallel_analysis
 from jaxfa.exploratory._search import Found, fit_all
 from jaxfa.exploratory._solution import Solution
 from jaxfa.exploratory._state import State

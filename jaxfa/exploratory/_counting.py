@@ -12,7 +12,7 @@ from jaxfa._search import FitOptions
 from jaxfa.exploratory._collections import Selection
 from jaxfa.exploratory._criteria import FactorCounts, default_most, side_by_side
 from jaxfa.exploratory._eigenvalues import KINDS, minimum_average_partial, parallel_analyses
-from jaxfa.exploratory._fitting import select
+from jaxfa.exploratory._fitting import select_continuous
 from jaxfa.exploratory._result import FactorFit
 from jaxfa.exploratory._screening import regular_correlations, screened_correlations
 from jaxfa.families import Family
@@ -81,7 +81,7 @@ def count_factors(
         partials = None if regular is None else minimum_average_partial(regular)
 
         limit = _limit(source, folds)
-        grid = select(
+        grid = select_continuous(
             data,
             range(1, min(most or default_most(parallel, partials), limit) + 1),
             family,

@@ -130,7 +130,7 @@ def _fit_one(
 
 
 @listing_options
-def fit(
+def fit_continuous(
     data: Any,
     n_factors: int,
     family: str | Family = "normal",
@@ -190,7 +190,7 @@ def fit_covariance(
 
 
 @listing_options
-def select(
+def select_continuous(
     data: Any,
     n_factors: int | Iterable[int],
     family: str | Family | Iterable[str | Family] = "normal",

@@ -208,7 +208,7 @@ def screened_correlations(source: Sample, seed: int, regular: np.ndarray | None)
 
 
 @listing_options
-def parallel_analysis(
+def parallel_analysis_continuous(
     data: Any,
     *,
     kind: str = "components",
