@@ -54,7 +54,7 @@ def _outcome(best: Maximum) -> dict[str, Any]:
     if not np.isfinite(best.objective):
         raise ValueError("No start had a finite discrepancy. Check the model's fixed values.")
     names = ("converged", "n_steps", "n_starts", "starts_at_best")
-    return {name: getattr(best, name) for name in names}
+    return {name: np.asarray(getattr(best, name)).item() for name in names}
 
 
 @dataclass(frozen=True)
