@@ -50,7 +50,7 @@ from jaxfa._data.matrix import (
 )
 from jaxfa._data.misreading import layout_advice, meant_as_numbers
 from jaxfa._data.new_rows import warn_of_other_units
-from jaxfa._data.ratings import with_ordinal_advice
+from jaxfa._data.ratings import closed_on_ties, with_ordinal_advice
 from jaxfa._data.reading import (
     check_whole_weights,
     checked_weights,

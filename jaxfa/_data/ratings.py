@@ -11,11 +11,39 @@ from jaxfa._messages import DegenerateWarning, Doubt, HeywoodWarning, listed
 _FEW_VALUES, _REPEATS = 11, 3
 # So many evenly spaced rows are enough to tell.
 _ENOUGH_ROWS = 2000
+# Rounding alone leaves a deviation of 0.29 steps. A fitted scale below this many is one of ties.
+_NARROW = 0.15
+
+
+def _some_rows(sample: Sample) -> np.ndarray:
+    return sample.table.values[:: max(1, len(sample.used) // _ENOUGH_ROWS)]
 
 
 def _looks_rated(column: np.ndarray) -> bool:
     seen = column[~np.isnan(column)]
     return len(np.unique(seen)) <= min(_FEW_VALUES, len(seen) / _REPEATS)
+
+
+def closed_on_ties(sample: Sample, residual_sd: np.ndarray) -> str | None:
+    """How a heavy-tailed fit has narrowed to the ties of few-valued columns, if it has.
+
+    `residual_sd` is the fitted scale of each column given the others, in its own units.
+    """
+    values = _some_rows(sample)
+    # No step between values is wider than their range, which clears most columns at a glance.
+    narrow = residual_sd < _NARROW * (np.fmax.reduce(values) - np.fmin.reduce(values))
+    for place in np.flatnonzero(narrow):
+        steps = np.diff(np.unique(values[~np.isnan(values[:, place]), place]))
+        narrow[place] = (
+            _looks_rated(values[:, place]) and residual_sd[place] < _NARROW * steps.min()
+        )
+    if narrow.sum() < 2:
+        return None
+    return (
+        f"the fit has closed in on rows that are tied in {listed(sample.columns[narrow])}, at "
+        "a scale far below the step between their values. Do not compare this log-likelihood with "
+        "others."
+    )
 
 
 def with_ordinal_advice(doubts: list[Doubt], sample: Sample) -> list[Doubt]:
@@ -24,8 +52,7 @@ def with_ordinal_advice(doubts: list[Doubt], sample: Sample) -> list[Doubt]:
     places = [at for kind in kinds for at, doubt in enumerate(doubts) if doubt.category is kind]
     if not places:
         return doubts
-    values = sample.table.values[:: max(1, len(sample.used) // _ENOUGH_ROWS)]
-    if not len(names := sample.columns[[*map(_looks_rated, values.T)]]):
+    if not len(names := sample.columns[[*map(_looks_rated, _some_rows(sample).T)]]):
         return doubts
     first = doubts[places[0]]
     advice = (

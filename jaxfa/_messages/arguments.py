@@ -26,6 +26,7 @@ _ELSEWHERE = {
     ),
     **dict.fromkeys(["fm", "extraction"], "jaxfa.fit takes that as estimator=."),
     "REML": "For a regression, write reml=True.",
+    "n_obs": "A matrix goes to jaxfa.fit_covariance or jaxfa.cfa_covariance.",
     "fixed_x": "The likelihood is always conditional on the covariates.",
 }
 

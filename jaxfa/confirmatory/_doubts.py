@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxfa._data import with_ordinal_advice
+from jaxfa._data import closed_on_ties, with_ordinal_advice
 from jaxfa._messages import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -49,6 +49,10 @@ def collapse(state: State) -> str | None:
                 "the centre has settled on one row, where the Laplace density is infinite. Do not "
                 "compare this log-likelihood with others. The t family has no such spike."
             )
+        if state.family._absorbs_wild_rows:
+            sd = np.diag(np.linalg.inv(point.scale)) ** -0.5 * state.frame.units.scale
+            if cause := closed_on_ties(state.observations.sample, sd):
+                return cause
     return None
 
 

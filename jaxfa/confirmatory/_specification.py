@@ -224,14 +224,13 @@ def _settle(rows: Iterable[_Row], variables: Variables, choices: Choices) -> Non
     equal, rows = choices.group_equal, list(rows)
     # The mean of a factor that has only factors as indicators could not be told from theirs.
     direct = {r.term.lhs for r in rows if r.term.op == "=~" and r.term.rhs in variables.observed}
-    is_located = "intercepts" in equal or "thresholds" in equal
     marked = set(variables.factors) if choices.std_lv else set()
     for row in rows:
         term, sort = row.term, _sort(row.term, variables)
         is_marker = term.op == "=~" and term.lhs not in marked
         marked |= {term.lhs} if is_marker else set()
         freed = sort == "lv.variances" and "loadings" in equal
-        freed |= sort == "means" and is_located and term.lhs in direct
+        freed |= sort == "means" and "intercepts" in equal and term.lhs in direct
         spread = sort == ("residuals" if choices.theta else "scales")
         freed |= spread and term.lhs in choices.categories and "thresholds" in equal
         for group, entry in enumerate(row.entries):

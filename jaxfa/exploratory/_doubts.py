@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxfa._data import doubts_about_gaps, with_ordinal_advice
+from jaxfa._data import closed_on_ties, doubts_about_gaps, with_ordinal_advice
 from jaxfa._messages import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -66,6 +66,10 @@ def _spikes(state: State) -> list[Doubt]:
             "normal family, or lighter tails with fixed=."
         )
         return [Doubt(DegenerateWarning, UNBOUNDED, detail)]
+    if state.family._absorbs_wild_rows and not state.floored.any():
+        sd = np.sqrt(state.residual_variances) * state.source.units.scale
+        if cause := closed_on_ties(state.source, sd):
+            return [Doubt(DegenerateWarning, UNBOUNDED, cause)]
     return []
 
 

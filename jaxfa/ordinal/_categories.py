@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -55,13 +55,17 @@ class Categories:
 
 
 def chosen_columns(ordered: Any, columns: Sequence[Hashable]) -> np.ndarray:
-    """Marks those that `ordered` names. Names are matched as text."""
+    """Marks those that `ordered` names. Names are matched as text, or else are positions."""
     if isinstance(ordered, bool | np.bool_):
         return np.full(len(columns), bool(ordered))
     if not isinstance(ordered, Iterable):
         raise TypeError(f"ordered must be True or a list of columns, not {quoted(ordered)}.")
-    names, texts = [ordered] if isinstance(ordered, str) else list(ordered), [*map(str, columns)]
+    names: list[Any] = [ordered] if isinstance(ordered, str) else list(ordered)
+    texts = [*map(str, columns)]
     if unknown := [name for name in names if str(name) not in texts]:
+        are_whole = all(isinstance(x, int | np.integer) and not isinstance(x, bool) for x in names)
+        if unknown == names and are_whole and min(names) >= 0 and max(names) < len(texts):
+            return np.isin(np.arange(len(texts)), names)
         raise ValueError(
             f"ordered names {listed(unknown)}, which the data do not have. "
             f"Their columns are {listed(columns)}."
@@ -91,29 +95,39 @@ def _cells(column: Any) -> pd.Series:
     return pd.Series(column.to_list(), dtype=object)
 
 
-def _refuse_unordered(name: Hashable, column: Any) -> None:
+def _unordered_labels(column: Any) -> list[Any] | None:
+    """Those of text, or of categories that have no order."""
     is_categorical = str(column.dtype).lower().startswith(("categor", "dictionary"))
-    if not is_categorical and (
-        column.dtype.is_numeric() if is_polars(column) else column.dtype.kind != "O"
-    ):
-        return
+    is_numeric = column.dtype.is_numeric() if is_polars(column) else column.dtype.kind != "O"
+    if is_numeric and not is_categorical:
+        return None
     cells = _cells(column)
-    labels = cells.dropna()
+    labels = cells.dropna().unique().tolist()
     is_text = any(isinstance(x, str) for x in labels) and not meant_as_numbers(cells)
-    if not (is_text or is_categorical):
-        return
-    if len(labels := labels.unique().tolist()) > MOST_CATEGORIES:
+    return labels if is_text or is_categorical else None
+
+
+def _refuse_unordered(unordered: dict[Hashable, list[Any]], polars: bool) -> NoReturn:
+    """The advice covers the first column, and those that seem to be on its scale."""
+    first, labels = next(iter(unordered.items()))
+    if len(labels) > MOST_CATEGORIES:
         raise TypeError(
-            f"Column {quoted(name)} of data has {len(labels)} different labels, such as "
+            f"Column {quoted(first)} of data has {len(labels)} different labels, such as "
             f"{quoted(labels[0])}, so it is no ordinal item. Drop it, or move it to the index."
         )
-    key = quoted(name)
-    how = f"data[{key}] = pandas.Categorical(data[{key}], {quoted(labels)}, ordered=True)"
-    if is_polars(column):
-        how = f"data = data.with_columns(polars.col({key}).cast(str).cast(polars.Enum({labels})))"
+    names = [name for name, own in unordered.items() if {*own} <= {*labels} or {*labels} <= {*own}]
+    labels = [*dict.fromkeys(x for name in names for x in unordered[name])]
+    if not any(isinstance(key, str) for key in map(_key, labels)):
+        labels.sort(key=_key)
+    how = (
+        f"data[items] = data[items].astype(pandas.CategoricalDtype({quoted(labels)}, ordered=True))"
+    )
+    if polars:
+        how = f"data = data.with_columns(polars.col(items).cast(str).cast(polars.Enum({labels})))"
     raise TypeError(
-        f"Column {key} of data has labels with no order. State one, with the labels rearranged "
-        f"from lowest to highest:\n    {how}\nIf they have no order, drop the column."
+        f"Column {quoted(first)} of data has labels with no order. State one, with the labels "
+        f"rearranged from lowest to highest:\n    items = {quoted(names)}\n    {how}\n"
+        "If they have no order, drop the column."
     )
 
 
@@ -130,15 +144,17 @@ def numbered(frame: Any, names: Iterable[Hashable]) -> tuple[Any, dict[str, pd.I
     """The data with 1, 2, 3 for these columns' ordered categories; and their labels, by name."""
     if not hasattr(frame, "columns"):
         return frame, {}
-    wanted, columns, labels = set(map(str, names)), {}, {}
+    wanted, columns, labels, unordered = set(map(str, names)), {}, {}, {}
     for place, name, column in _columns(frame):
         if str(name) not in wanted:
             continue
-        if (ordered := as_ordered(column)) is None:
-            _refuse_unordered(name, column)
-        else:
+        if (ordered := as_ordered(column)) is not None:
             columns[place] = np.where(ordered.codes < 0, np.nan, ordered.codes + 1.0)
             labels[str(name)] = ordered.categories
+        elif own := _unordered_labels(column):
+            unordered[name] = own
+    if unordered:
+        _refuse_unordered(unordered, is_polars(frame))
     return _with_columns(frame, columns) if columns else frame, labels
 
 

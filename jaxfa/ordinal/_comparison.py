@@ -30,8 +30,8 @@ from jaxfa.ordinal._state import State
 # Loadings alone cannot be held equal and tested: a response's scale is set by its thresholds.
 _LEVELS = {
     "configural": (),
-    "scalar": ("loadings", "thresholds", "intercepts"),
-    "strict": ("loadings", "thresholds", "intercepts", "residuals"),
+    "scalar": ("loadings", "thresholds"),
+    "strict": ("loadings", "thresholds", "residuals"),
 }
 
 

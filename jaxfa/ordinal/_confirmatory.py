@@ -64,7 +64,7 @@ class OrdinalConfirmatoryFit(ItemFit, PathFit, Saved, kind="ordinal.confirmatory
         return Listed(self._state, self._standardized)
 
     def _by_factor(self, group: int) -> tuple[Irt, list[str], np.ndarray]:
-        return self._listed.by_factor(self._listed.own[1], group)
+        return self._listed.by_factor(self._listed.irt, group)
 
     def _moments(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """With the fitted value for a pair that is never answered together."""
@@ -78,7 +78,7 @@ class OrdinalConfirmatoryFit(ItemFit, PathFit, Saved, kind="ordinal.confirmatory
     @property
     def thresholds(self) -> pd.DataFrame:
         """Items by `t1`, `t2` and so on, with NaN beyond an item's last."""
-        state, values = self._state, self._state.layout.split(self._listed.own[0]).thresholds
+        state, values = self._state, self._state.layout.split(self._listed.own.entries).thresholds
         return by_group(state, [threshold_table(state.items, own) for own in values])
 
     @property
@@ -86,7 +86,7 @@ class OrdinalConfirmatoryFit(ItemFit, PathFit, Saved, kind="ordinal.confirmatory
         """A pytree of NumPy arrays; with groups, a dict. Answers are coded from zero.
 
         Its factors are those with observed indicators, each less its regression on the ones before
-        and standardised. It leaves out any residual covariances.
+        and standardised in its own group. It leaves out any residual covariances.
         """
         state = self._state
         models = [graded_model(state, own) for own in responses_in(state)]

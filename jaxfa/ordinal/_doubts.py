@@ -36,6 +36,10 @@ def _some(parts: list[str]) -> str:
     return "; ".join(parts[:_SHOWN] + more)
 
 
+def _named(column: Any, labels: list[Any]) -> str:
+    return f"answer{'s' * (len(labels) > 1)} {listed(labels)} to {quoted(column)}"
+
+
 def _unused(items: Items) -> Iterator[tuple[Any, list[Any]]]:
     """Labels that were declared, and numbers inside a column's range that most others use."""
     own = {name: x for name, x in zip(items.columns, items.categories, strict=True) if x}
@@ -52,8 +56,8 @@ def _unused(items: Items) -> Iterator[tuple[Any, list[Any]]]:
 
 
 def category_doubts(items: Items) -> list[Doubt]:
-    unused = [f"{listed(labels)} in {quoted(name)}" for name, labels in _unused(items)]
-    joined, rare = [], []
+    unused = [_named(name, labels) for name, labels in _unused(items)]
+    joined, rare, filled = [], [], []
     counts = np.min([own.counts for own in items.statistics], axis=0)
     if items.sample.survey.sampling:
         counts = np.min([x.counts for x in items.statistics_at(1 + 0 * items.weights)], axis=0)
@@ -61,16 +65,23 @@ def category_doubts(items: Items) -> list[Doubt]:
         if own is None:
             continue
         shared = np.flatnonzero(np.bincount(own.codes) > 1)
-        joined += [f"{listed(own.labels[own.codes == code])} in {quoted(name)}" for code in shared]
+        joined += [_named(name, [*own.labels[own.codes == code]]) for code in shared]
+        if len(odd := own.labels[own.numbers % 1 != 0]) == 1 and own.size > 2:
+            filled.append(_named(name, [*odd]))
         if few := [own.names[code] for code in np.flatnonzero(count[: own.size] < _RARE)]:
-            rare.append(f"{listed(few)} in {quoted(name)}")
+            rare.append(_named(name, few))
     where = " in some group" * (len(items.members) > 1)
     found = (
         (unused, "Some categories are never chosen", "They have no threshold."),
+        (
+            filled,
+            "A fraction is a category among whole numbers",
+            "If it fills a gap, put NaN back.",
+        ),
         (joined, "Some categories are joined, as a group lacks one", "That holds in every group."),
         (
             rare,
-            f"Some categories have fewer than {_RARE} answers{where}",
+            f"Some categories have fewer than {_RARE} rows{where}",
             "Their thresholds and errors are poor: consider joining them to a neighbour.",
         ),
     )

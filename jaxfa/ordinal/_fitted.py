@@ -150,8 +150,9 @@ class ItemFit(ABC):
         """Each item's probit `slope` on each factor, and its `cut_1`, `cut_2` and so on.
 
         P(answer is among the first k) = Phi(cut_k - slopes @ factors), for factors with a mean of
-        zero and a variance of one in each group. An item with one factor also has a `difficulty_k`,
-        the factor's value at which that is a half. `standard_errors` has the same method.
+        zero and a variance of one: in the first group, if the groups share a loading on it. An item
+        with one factor also has a `difficulty_k`, the factor's value at which that is a half.
+        `standard_errors` has the same method.
 
         Example:
             >>> passed = jaxfa.datasets.exam_marks() >= 50

@@ -52,6 +52,8 @@ _TOLERANCE = 1e-12
 # The likelihood's least uniqueness, at which an item's slope is about ten.
 _FLOOR = 0.01
 _FEWEST_NODES = 3
+# As in lavaan, either of these in `group_equal` brings the other.
+_LOCATIONS = ("thresholds", "intercepts")
 # Why each of these arguments is refused. It may be None or False.
 _REFUSED = {
     "covariates": "take them into jaxfa.cfa as groups, or as columns of the model",
@@ -206,6 +208,8 @@ def path_starts(model: Model, items: Items, choices: Choices, request: Request) 
     sizes = zip(model.variables.observed, items.order.sizes.tolist(), strict=True)
     categories = {name: size for name, size in sizes if size}
     choices = replace(choices, n_groups=len(items.members), has_means=True, categories=categories)
+    if {*_LOCATIONS} & {*choices.group_equal}:
+        choices = replace(choices, group_equal=(*choices.group_equal, *_LOCATIONS))
     starts = PathStarts(specify(model, choices), items, choices.theta)
     if request.estimator == "ml":
         check_integrable(starts.packing.layout)

@@ -3,7 +3,7 @@
 from collections import OrderedDict
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,12 +12,29 @@ from jaxfa._inference import Uncertainty, flatten, unflatten
 from jaxfa._numerics import take
 from jaxfa._results import Parameters, ParameterTable, Saved
 from jaxfa.confirmatory import SCALE, by_group, keys_for, matrices_of
+from jaxfa.core import Cell
 from jaxfa.ordinal._fitted import Irt, irt_of, irt_table
 from jaxfa.ordinal._layout import Parts
 from jaxfa.ordinal._packing import direct_factors
 from jaxfa.ordinal._state import State
 from jaxfa.ordinal._uncertainty import ItemEstimator
 from jaxfa.rotation import COMPLEX_STEP, in_batches, quietly
+
+
+class _ByGroup(NamedTuple):
+    """The entries as they are shown, (..., G, T); and then the items, given their factors.
+
+    Attributes:
+        thresholds: Less the responses' means.
+        mean, sd: (..., G, 1, q), those of the factors.
+    """
+
+    entries: np.ndarray
+    loadings: np.ndarray
+    uniquenesses: np.ndarray
+    thresholds: np.ndarray
+    mean: np.ndarray
+    sd: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,53 +69,76 @@ class Listed:
         own = direct_factors(self.state.layout)
         return own[own >= len(self.state.items.columns)]
 
+    @cached_property
+    def _linked(self) -> np.ndarray:
+        """Marks the factors that have one scale in all groups, as they share a loading."""
+        model = self.state.specification
+        shared = (model.parameter >= 0).all(0) & (np.ptp(model.parameter, axis=0) == 0)
+        return np.isin(self.factors, model.places[2, shared & model.has("=~")])
+
     @quietly
-    def by_entry(self, parts: Parts) -> tuple[np.ndarray, Irt]:
-        """(..., G, T), and IRT. It is analytic, and a group's depend on its own entries alone."""
-        state, (paths, thresholds, scales) = self.state, parts
+    def by_entry(self, parts: Parts) -> _ByGroup:
+        """It is analytic, and a group's results depend on its own entries alone."""
+        state, (paths, thresholds, scales), own = self.state, parts, self.factors
         at, p = matrices_of(state.specification, paths), len(state.items.columns)
         variances = (at.effects @ at.covariances * at.effects).sum(-1)
         sd = np.sqrt(np.where(variances.real > 0, variances, np.nan))
-        signs = np.sign(state.frame.scales(paths).real)
-        loadings = at.paths[..., :p, self.factors] * (signs * sd)[..., None, self.factors]
-        centred = (thresholds - at.centres[..., :p, :]) * state.layout.order.cuts
-        irt = irt_of(loadings, paths[..., state.layout.variance_rows], centred)
+        units = state.frame.scales(paths)[..., None, own]
+        measurement = (
+            at.paths[..., :p, own] / units,
+            paths[..., state.layout.variance_rows, None],
+            thresholds - at.centres[..., :p, :],
+            at.centres.mT[..., own] * units,
+            sd[..., None, own] * units * np.sign(units.real),
+        )
         if self.standardized:
             thresholds, scales = thresholds / sd[..., :p, None], np.ones_like(scales)
-        entries = state.layout.joined(
-            state.listing.entries(paths, self.standardized), thresholds, scales
-        )
-        leading, ordinal = entries.shape[:-1], state.layout.order.ordinal[:, None]
-        kept = (np.where(ordinal & np.isfinite(x), x, 0) for x in irt)
-        return entries, Irt(*(np.broadcast_to(x, (*leading, *x.shape[-2:])) for x in kept))
+        listed = state.listing.entries(paths, self.standardized)
+        entries = state.layout.joined(listed, thresholds, scales)
+        leading = entries.shape[:-1]
+        return _ByGroup(entries, *(np.broadcast_to(x, leading + x.shape[-2:]) for x in measurement))
 
-    def joined(self, entries: np.ndarray, irt: Irt) -> np.ndarray:
-        """(B, k), from a batch of the results of `by_entry`."""
-        state, count, labelled = self.state, len(entries), dict[str, np.ndarray]()
+    @quietly
+    def _irt(self, own: _ByGroup) -> Irt:
+        """A factor that is `_linked` is standardised in the first group."""
+        mean, sd = (np.where(self._linked, x[..., :1, :, :], x) for x in (own.mean, own.sd))
+        order, shift = self.state.layout.order, own.loadings @ (own.mean - mean).mT
+        thresholds = (own.thresholds + shift) * order.cuts
+        irt = irt_of(own.loadings * sd, own.uniquenesses[..., 0], thresholds)
+        return Irt(*(np.where(order.ordinal[:, None] & np.isfinite(x), x, 0) for x in irt))
+
+    def joined(self, own: _ByGroup) -> np.ndarray:
+        """(B, k), from a batch."""
+        state, count, labelled = self.state, len(own.entries), dict[str, np.ndarray]()
         for group, labels in enumerate(state.layout.table.labels):
             for row, label in enumerate(labels):
-                labelled.setdefault(label, entries[:, group, row])
+                labelled.setdefault(label, own.entries[:, group, row])
+        listed = own.entries[..., self.shown].reshape(count, -1)
         defined = state.listing.defined(labelled, (count,))
-        return np.c_[entries[..., self.shown].reshape(count, -1), defined, flatten(irt, count)]
+        return np.c_[listed, defined, flatten(self._irt(own), count)]
 
     @cached_property
-    def own(self) -> tuple[np.ndarray, Irt]:
+    def own(self) -> _ByGroup:
         return self.by_entry(self.state.parts)
+
+    @cached_property
+    def irt(self) -> Irt:
+        return self._irt(self.own)
 
     @property
     def estimates(self) -> np.ndarray:
-        return self.joined(*take(self.own, None))[0]
+        return self.joined(take(self.own, None))[0]
 
     def by_factor(self, irt: Irt, group: int) -> tuple[Irt, list[str], np.ndarray]:
         """The arguments of `irt_table`."""
         model, p = self.state.specification, len(self.state.items.columns)
         if not len(self.factors):
             raise ValueError("The model has no factors, and so no IRT parameters.")
-        loads = matrices_of(
-            model, model.present[group] * (model.has("=~") | model.has("~")) / 2
-        ).paths
+        cell, row, column = model.places[:, model.present[group]]
+        loads = np.zeros((model.variables.size,) * 2, bool)
+        loads[row[cell == Cell.PATH], column[cell == Cell.PATH]] = True
         names = [model.variables.factors[at - p] for at in self.factors]
-        return take(irt, group), names, loads[:p, self.factors] != 0
+        return take(irt, group), names, loads[:p, self.factors]
 
 
 class PathEstimator(ItemEstimator):
@@ -110,49 +150,45 @@ class PathEstimator(ItemEstimator):
     def _cells(self) -> int:
         return len(self.state.entries) * self.state.specification.variables.size**2
 
-    def _by_row(self, rows: np.ndarray) -> tuple[np.ndarray, Irt]:
+    def _by_row(self, rows: np.ndarray) -> _ByGroup:
         """The derivatives in each of these rows. One step moves it in every group."""
         state, size = self.state, self.state.entries.shape[1]
 
-        def along(some: np.ndarray) -> tuple[np.ndarray, Irt]:
+        def along(some: np.ndarray) -> _ByGroup:
             steps = 1j * COMPLEX_STEP * (some[:, None, None] == np.arange(size))
             parts = state.layout.split(state.entries + steps)
             # Thresholds leave the matrices as they are, which saves nearly all the work.
             if some[0] >= state.layout.n_paths:
                 parts = parts._replace(paths=state.values)
-            entries, irt = self.listed.by_entry(parts)
-            return entries.imag, Irt(*map(np.imag, irt))
+            return _ByGroup(*map(np.imag, self.listed.by_entry(parts)))
 
         return in_batches(along, rows, self._cells)
 
     def slopes(self) -> np.ndarray:
-        entries, irt = self.listed.own
-        tangents = [self.squares.tangents(group) for group in range(len(entries))]
+        tangents = [*map(self.squares.tangents, range(len(self.state.entries)))]
         rows = np.flatnonzero(np.any([own.any(axis=1) for own in tangents], axis=0))
-        found = self._by_row(rows)
 
         def stepped(value: np.ndarray, slopes: np.ndarray) -> np.ndarray:
             moves = [np.tensordot(own[rows].T, slopes[:, g], 1) for g, own in enumerate(tangents)]
             return value + 1j * np.stack(moves, axis=1)
 
-        moved = self.listed.joined(stepped(entries, found[0]), Irt(*map(stepped, irt, found[1])))
+        moved = self.listed.joined(_ByGroup(*map(stepped, self.listed.own, self._by_row(rows))))
         return moved.imag.T / COMPLEX_STEP
 
     def on_bound(self) -> np.ndarray:
-        state, (entries, irt) = self.state, self.listed.own
-        marks = np.zeros(entries.shape, bool)
+        state, irt = self.state, self.listed.irt
+        marks = np.zeros(state.entries.shape, bool)
         marks[:, : state.layout.n_paths] = state.on_bound & (
             self.listed.standardized or not state.layout.theta
         )
-        own = [(x != 0) & state.floored[..., None] for x in irt[:2]] + [
-            np.zeros(irt.cuts.shape, bool)
-        ]
+        steep = [(x != 0) & state.floored[..., None] for x in (irt.slopes, irt.cuts)]
+        own = [*steep, np.zeros(irt.difficulties.shape, bool)]
         defined = np.zeros(len(state.layout.table.definitions), bool)
         return np.r_[marks[:, self.listed.shown].ravel(), defined, flatten(own)]
 
     def shown(self, entries: np.ndarray) -> np.ndarray:
         def estimates(some: np.ndarray) -> np.ndarray:
-            return self.listed.joined(*self.listed.by_entry(self.state.layout.split(some)))
+            return self.listed.joined(self.listed.by_entry(self.state.layout.split(some)))
 
         return in_batches(estimates, entries, self._cells)
 
@@ -183,7 +219,7 @@ class OrdinalConfirmatoryErrors(ParameterTable, Saved, kind="ordinal.confirmator
                 strict=True,
             )
         )
-        estimates["(irt)"] = self._listed.own[1]
+        estimates["(irt)"] = self._listed.irt
         return Parameters(estimates, pd.MultiIndex.from_frame(rows), slice(len(rows)))
 
     def table(self, level: float = 0.95) -> pd.DataFrame:
@@ -210,6 +246,6 @@ class OrdinalConfirmatoryErrors(ParameterTable, Saved, kind="ordinal.confirmator
             ['slope', 'cut_1', 'difficulty_1']
         """
         state, listed = self._state, self._listed
-        errors = unflatten(self._uncertainty.errors[len(listed.rows) :], listed.own[1])
+        errors = unflatten(self._uncertainty.errors[len(listed.rows) :], listed.irt)
         groups = range(len(state.entries))
         return by_group(state, [irt_table(state, g, *listed.by_factor(errors, g)) for g in groups])

@@ -30,8 +30,9 @@ MODELS = {
     "strict": (TWO, _SEXES | _THETA | {"group_equal": ["loadings", "thresholds", "residuals"]}),
     "scalar_mixed": (
         TWO,
-        _SEXES | {"ordered": EIGHT[:6], "group_equal": ["loadings", "thresholds", "intercepts"]},
+        _SCALAR | {"ordered": EIGHT[:6]},
     ),
+    "intercepts": (TWO, _SEXES | {"group_equal": ["loadings", "intercepts"]}),
     "binary": (TWO, _SCALAR | {"halved": True}),
 }
 NESTED = [("plain", "covariance"), ("scalar", "configural"), ("strict", "scalar_theta")]

@@ -199,12 +199,33 @@ def test_a_pair_that_never_meets_costs_a_degree_of_freedom(items, fit):
 def test_a_category_that_a_group_lacks_is_joined():
     data, equal = table(), {"group": "gender", "group_equal": ["loadings", "thresholds"]}
     lacking = data.assign(N1=data["N1"].mask((data["gender"] == 1) & (data["N1"] == 6), 5))
-    with pytest.warns(jaxfa.DataWarning, match="joined, as a group lacks one: 5 and 6 in 'N1'"):
+    with pytest.warns(
+        jaxfa.DataWarning, match="joined, as a group lacks one: answers 5 and 6 to 'N1'"
+    ):
         fit = jaxfa.cfa(lacking, TWO, ordered=True, **equal)
     other = jaxfa.cfa(data.assign(N1=data["N1"].clip(upper=5)), TWO, ordered=True, **equal)
     assert fit.categories["N1"][-1] == "5 or 6"
     np.testing.assert_allclose(fit.thresholds, other.thresholds)
     np.testing.assert_allclose(fit.scores(data.head(50)), other.scores().head(50))
+
+
+def test_invariant_items_have_the_same_irt_parameters_in_every_group():
+    options = {"group_equal": ["loadings", "thresholds", "residuals"], "parameterization": "theta"}
+    marked, unit = (
+        jaxfa.cfa(table(), TWO, group="gender", ordered=True, std_lv=x, **options)
+        for x in (False, True)
+    )
+    for found in (marked, marked.standard_errors()):
+        np.testing.assert_allclose(*(found.irt_parameters().loc[x] for x in (1, 2)), atol=1e-9)
+    first = unit.groups[0]
+    for found, name in ((marked, "estimate"), (marked.standard_errors(), "se")):
+        rows, irt = unit.parameters().query("group == @first"), found.irt_parameters().loc[first]
+        np.testing.assert_allclose(
+            irt.iloc[:, :2].sum(axis=1), rows.query("op == '=~'")[name], atol=1e-4
+        )
+        np.testing.assert_allclose(
+            irt.filter(like="cut").stack(), rows.query("op == '|'")[name], atol=1e-4
+        )
 
 
 def test_results_are_saved_whole(items, fit, tmp_path):
@@ -275,6 +296,16 @@ def test_a_degenerate_heavy_tailed_fit_points_here():
     assert any(
         w.category is jaxfa.DegenerateWarning and "ordered=True" in str(w.message) for w in caught
     )
+
+
+@pytest.mark.slow
+def test_a_contaminated_fit_that_narrows_to_the_ties_is_degenerate():
+    """Many people give every item the lowest answer, or nearly."""
+    data, _ = answers(np.random.default_rng(0), 1500, np.full(8, 0.85), [0.2, 0.9, 1.6])
+    with pytest.warns(jaxfa.FitWarning) as caught:
+        grid = jaxfa.select(data, 1, ["normal", "contaminated"], fixed={"inflation": 60})
+    assert any("closed in" in str(x.message) and "ordered=True" in str(x.message) for x in caught)
+    assert grid.best.family == "normal"
 
 
 def test_the_number_of_factors_is_not_that_of_difficulty():

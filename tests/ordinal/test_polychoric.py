@@ -160,13 +160,30 @@ def test_unordered_text_shows_how_to_order_it(items):
         with pytest.raises(TypeError, match="'N2' of data has labels with no order") as error:
             jaxfa.polychoric(given)
     scope = {"data": data.copy(), "pandas": pd}
-    exec(str(error.value).splitlines()[1].strip(), scope)
+    exec("\n".join(map(str.strip, str(error.value).splitlines()[1:3])), scope)
     assert scope["data"]["N2"].cat.ordered
     scope = {"data": pl.DataFrame(data.to_dict("list")), "polars": pl}
     with pytest.raises(TypeError, match="no order") as error:
         jaxfa.polychoric(scope["data"])
-    exec(str(error.value).splitlines()[1].strip(), scope)
+    exec("\n".join(map(str.strip, str(error.value).splitlines()[1:3])), scope)
     assert jaxfa.polychoric(scope["data"]).correlations.shape == (4, 4)
+
+
+def test_the_advice_sorts_numbers_and_covers_the_whole_scale(items):
+    scope = {"data": items.astype("category"), "pandas": pd}
+    with pytest.raises(TypeError, match="no order") as error:
+        jaxfa.polychoric(scope["data"])
+    exec("\n".join(map(str.strip, str(error.value).splitlines()[1:3])), scope)
+    assert_same(jaxfa.polychoric(scope["data"]), jaxfa.polychoric(items))
+
+
+def test_a_mean_in_a_gap_is_noticed(items):
+    with pytest.warns(DataWarning, match="among whole numbers: answer 2.87 to 'N2'"):
+        jaxfa.polychoric(items.assign(N2=items["N2"].mask(items.index < 30, 2.87)))
+
+
+def test_columns_may_be_given_by_position(items):
+    assert_same(jaxfa.polychoric(items.to_numpy(), [0, 2]), jaxfa.polychoric(items, ["N1", "N3"]))
 
 
 def test_bad_columns_are_named(items):
@@ -183,15 +200,15 @@ def test_bad_columns_are_named(items):
 def test_unused_and_rare_categories_are_reported(items):
     fewer = items.assign(N1=items["N1"].replace(3, 4))
     declared = fewer.assign(N1=pd.Categorical(fewer["N1"], range(1, 8), ordered=True))
-    with pytest.warns(DataWarning, match="never chosen: 3 in 'N1'"):
+    with pytest.warns(DataWarning, match="never chosen: answer 3 to 'N1'"):
         found = jaxfa.polychoric(fewer)
-    with pytest.warns(DataWarning, match="never chosen: 3 and 7 in 'N1'"):
+    with pytest.warns(DataWarning, match="never chosen: answers 3 and 7 to 'N1'"):
         assert_same(jaxfa.polychoric(declared), found)
     assert found.categories["N1"] == [1, 2, 4, 5, 6]
     assert found.thresholds.loc["N1"].notna().sum() == 4
     rare = items.copy()
     rare.iloc[:2, 1] = 7
-    with pytest.warns(DataWarning, match="fewer than 5 answers: 7 in 'N2'"):
+    with pytest.warns(DataWarning, match="fewer than 5 rows: answer 7 to 'N2'"):
         jaxfa.polychoric(rare)
 
 
