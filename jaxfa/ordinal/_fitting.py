@@ -37,15 +37,17 @@ from jaxfa.ordinal._marginal import (
 from jaxfa.ordinal._search import (
     PathStarts,
     Tick,
-    fit_loadings,
     fit_paths,
     oriented,
+)
+from jaxfa.ordinal._squares import squares_of
+from jaxfa.ordinal._state import ESTIMATORS, State
+from jaxfa.ordinal._unrestricted import (
+    fit_loadings,
     triangular,
     unrestricted_entries,
     unrestricted_layout,
 )
-from jaxfa.ordinal._squares import squares_of
-from jaxfa.ordinal._state import ESTIMATORS, State
 
 # It places the estimates within about a ten-thousandth of their errors.
 _TOLERANCE = 1e-12

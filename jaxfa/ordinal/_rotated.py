@@ -23,9 +23,10 @@ from jaxfa.exploratory import (
 )
 from jaxfa.ordinal._fitted import Irt, irt_of, irt_table, threshold_table
 from jaxfa.ordinal._objectives import Unrotated
-from jaxfa.ordinal._search import Tick, folded, pair_fields, unrestricted_entries
+from jaxfa.ordinal._search import Tick
 from jaxfa.ordinal._state import State
 from jaxfa.ordinal._uncertainty import ItemEstimator, Replicate
+from jaxfa.ordinal._unrestricted import folded, pair_fields, unrestricted_entries
 from jaxfa.rotation import COMPLEX_STEP, quietly
 
 # A refit begins with each row at most this share of the way to its bound, where it could not move.
