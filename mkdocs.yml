@@ -20,32 +20,37 @@ plugins:
             filters: ["!^_"]
             heading_level: 2
 nav:
-  - A first analysis: index.md
-  - A questionnaire: questionnaire.md
-  - Topics:
+  - Start:
+      - A first analysis: index.md
+      - A whole analysis: questionnaire.md
+      - Coming from other tools: other-tools.md
+  - Explore:
       - Fitting: fitting.md
-      - Estimators: estimators.md
-      - Families: families.md
       - The number of factors: counting.md
+      - Families: families.md
+      - Estimators: estimators.md
       - Rotation: rotation.md
+  - Check and report:
       - Reading a fit: reading.md
       - Inference: inference.md
-      - Confirmatory models: confirmatory.md
-      - Mixtures: mixtures.md
-      - Questionnaires: ordinal.md
       - Plots: plots.md
-      - Bayesian models: bayes.md
-      - Evidence: evidence.md
-      - Regression: regression.md
-      - Paired survival times: survival.md
-      - Inside JAX programs: jax.md
       - Saving: saving.md
-  - Background:
-      - Coming from other tools: other-tools.md
-      - The papers: papers.md
+  - Fit another model:
+      - Confirmatory models: confirmatory.md
+      - Ordinal items: ordinal.md
+      - Mixtures: mixtures.md
+      - Bayesian models: bayes.md
+      - Bayesian evidence: evidence.md
+      - Regression: regression.md
+      - Survival times: survival.md
+  - Build on it:
+      - Inside JAX programs: jax.md
+      - Architecture: architecture.md
+  - Look up:
+      - Equations: equations.md
+      - Limits: limits.md
       - Accuracy: accuracy.md
       - Speed: speed.md
-      - Limits: limits.md
-      - Architecture: architecture.md
+      - The papers: papers.md
       - References: references.md
-  - API reference: api.md
+      - API reference: api.md

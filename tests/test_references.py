@@ -49,7 +49,7 @@ def refers_to(citation, entry):
 @pytest.fixture(scope="module")
 def cited():
     """Each citation, with a file that holds it."""
-    paths = [ROOT / "README.md", *(path for name in FOLDERS for path in (ROOT / name).rglob("*"))]
+    paths = [*ROOT.glob("*.md"), *(path for name in FOLDERS for path in (ROOT / name).rglob("*"))]
     return {
         citation: str(path.relative_to(ROOT))
         for path in paths
