@@ -36,21 +36,20 @@ def _in_components(state: MixtureState, marked: np.ndarray, tied: bool = False) 
 
 def _spurious(state: MixtureState) -> Doubt:
     solution, names = state.solution, state.names
-    if (thin := solution.collapse >= COLLAPSE).any():
-        detail = (
-            f"only min_uniqueness stops component {listed(names[thin])} from collapsing, onto a "
-            "few rows or onto rows that are tied in some column. Fit fewer components or factors, "
-            "share the uniquenesses, or remove any column that has few distinct values."
-        )
-    else:
-        sizes, least = (
-            solution.proportions * state.source.n_obs,
-            least_size(state.specification, state.min_size),
-        )
+    sizes = solution.proportions * state.source.n_obs
+    if sizes.min() < (least := least_size(state.specification, state.min_size)):
         detail = (
             f"component {quoted(names[sizes.argmin()])} has {sizes.min():.3g} rows, and min_size "
-            f"is {least:g}. Fit fewer components, or lower min_size. If those rows are outliers, "
-            "try family='t'."
+            f"is {least:g}. Fit fewer components. If those rows are outliers, try family='t'."
+        )
+        if solution.collapse.max() < COLLAPSE:
+            detail += " If they are a cluster, lower min_size."
+    else:
+        thin = names[solution.collapse >= min(COLLAPSE, solution.collapse.max())]
+        detail = (
+            f"only min_uniqueness stops component {listed(thin)} from collapsing, as when its rows "
+            "are tied in some column, or columns repeat each other. Remove such columns, or share "
+            "the uniquenesses. If the clusters are only very far apart, lower min_uniqueness."
         )
     return Doubt(DegenerateWarning, "Every start ended at a spurious maximum", detail)
 

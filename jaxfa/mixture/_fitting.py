@@ -169,7 +169,7 @@ def fit_mixture(
             `penalize_skewness` and `progress` are those of `fit`.
 
     Keyword Args:
-        n_starts (int): Half are fresh, and most of the rest begin near the best so far. By default
+        n_starts (int): Half are fresh, and most of the rest begin near the best maxima. By default
             70 to 400, with more where they disagree and fewer on large data.
         min_size (float): The fewest rows in a proper component; `3 * (n_factors + 1)` by default.
 

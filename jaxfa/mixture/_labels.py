@@ -57,6 +57,8 @@ def read_labels(
         return np.full(len(sample.used), -1), ()
     series = _aligned(labels, sample.table.index, by_label, name)
     present = series[sample.used].dropna().drop_duplicates()
+    # An empty cell of a spreadsheet may have been read as text.
+    present = present[[not isinstance(x, str) or bool(x.strip()) for x in present]]
     with suppress(TypeError):  # Labels of mixed types stay as they come.
         present = present.sort_values()
     # A gap makes pandas hold whole numbers as floats.

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from jaxfa._numerics import one_blas_thread
 from jaxfa._optimize import GIVEN, SAME_MAXIMUM
 from jaxfa._search import Maximum, Start, Starts, maximize
 from jaxfa.core import MixtureLikelihood, MixtureParams
+from jaxfa.mixture._restarts import Restarts, grown
 from jaxfa.mixture._starts import StartMaker
 from jaxfa.mixture._task import Task
 
@@ -28,8 +30,12 @@ _ALONE = 10
 # A table with more than twice this many rows, and so many for each column of each component, is
 # searched on a sample of that size.
 _SKETCH_ROWS, _ROWS_A_COLUMN = 2000, 10
+# The classes that have labels get about this share of that sample, if they would have less.
+_LABELLED = 0.1
 # The best few maxima of a simpler search start the next, which then needs only a few more.
 _SEEDS, _AFTER_SKETCH = 4, 4
+# This share of the restarts may begin near one of so many runners-up, instead of the leader.
+_WIDER, _RUNNERS_UP = 0.6, 5
 
 
 @dataclass(frozen=True)
@@ -94,12 +100,17 @@ class Plan(Starts):
             return borrowed
         task, starts = self.maker.task, []
         usable = np.isfinite(best.objective) and not best.collapsed
-        leader, reading = task.unpadded(best.params), task.read(best.params)
+        points = best.distinct()[: 1 + _RUNNERS_UP] if usable else []
+
+        @cache
+        def near(rank: int) -> Restarts:
+            return Restarts(self.maker, task.unpadded(points[rank]), task.read(points[rank]))
+
         for k in range(best.n_starts, min(best.n_starts + _WAVE, self.limits[1])):
-            turn, place = divmod(k, _FRESH_EVERY)
+            (turn, place), rng = divmod(k, _FRESH_EVERY), self.generator(k)
             if usable and place < _FRESH_EVERY - 1:
-                near = self.maker.near(k - turn, leader, reading, self.generator(k))
-                starts.append(self._given(near))
+                rank = rng.integers(len(points)) if rng.random() < _WIDER else 0
+                starts.append(self._given(near(int(rank)).start(k - turn, rng)))
             else:
                 starts.append(self._fresh(k, turn if usable else k))
         return starts
@@ -113,7 +124,7 @@ def _sketch(task: Task) -> Task | None:
         return None
     weights = task.data.weights / task.data.n_obs
     totals = np.bincount(task.known + 1, weights)[task.known + 1]
-    chances = weights * np.where(task.known < 0, 1, np.maximum(1, 0.1 / g / totals))
+    chances = weights * np.where(task.known < 0, 1, np.maximum(1, _LABELLED / g / totals))
     chances *= size / chances.sum()
     rng = np.random.default_rng(task.options.seed)
     order = rng.permutation(n)
@@ -145,7 +156,7 @@ def _borrowed(maker: StartMaker, others: Sequence[Solved]) -> list[MixtureParams
             reading = other.task.read(other.best.params)
             labels = reading.probabilities.argmax(0)
             if fewer:
-                starts.append(maker.grown(labels, own.n_components - 1, reading, rng))
+                starts.append(grown(maker, labels, own.n_components - 1, reading, rng))
             else:
                 starts.append(maker.from_labels(labels, rng))
     return starts
@@ -161,7 +172,7 @@ def _symmetric_seeds(
     simpler = simpler or search(replace(task, specification=wanted), tick)
     for params in simpler.best.distinct()[:_SEEDS]:
         base, reading = maker.adopted(simpler.task.unpadded(params)), simpler.task.read(params)
-        seeds += [maker.skewed(base, rng, usual, reading) for usual in (True, False)]
+        seeds += [maker.skewed(base, rng, reading), maker.skewed(base, rng)]
     return seeds
 
 

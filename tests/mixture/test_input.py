@@ -86,6 +86,17 @@ def test_labels_in_any_container(labels):
     assert "24 rows labelled" in fit.summary(None)
 
 
+def test_a_blank_label_is_unknown():
+    labels = SOME.map({0: "one", 1: "two"}).fillna(" ")
+    fit = quietly(jaxfa.fit_mixture, DATA, 2, 1, labels=labels, n_starts=1)
+    assert fit.proportions.index.tolist() == ["one", "two"]
+
+
+def test_no_label_at_all_changes_nothing():
+    fits = [jaxfa.fit_mixture(DATA, 2, 1, labels=x, n_starts=1) for x in (None, [None] * 120)]
+    assert fits[0].probabilities.equals(fits[1].probabilities)
+
+
 def test_minus_one_is_a_class_but_is_queried():
     with pytest.warns(jaxfa.DataWarning, match="-1 is taken as a class"):
         jaxfa.fit_mixture(DATA, 2, 1, labels=TRUTH - 1, n_starts=1)

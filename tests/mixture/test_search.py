@@ -27,6 +27,10 @@ def test_the_crabs_and_the_errors_of_their_proportions():
     np.testing.assert_allclose(fit.standard_errors().proportions, expected, atol=1e-4)
 
 
+def test_the_tractable_case_that_fresh_starts_reach_least_often():
+    assert_reaches(TRACTABLE["crabs_shared"], TRACTABLE["crabs_shared"].fit())
+
+
 @slow
 @pytest.mark.parametrize("name", TRACTABLE)
 def test_ten_seeds_reach_the_best_maximum(name):
@@ -54,7 +58,7 @@ def test_the_spurious_maximum_of_the_wines_is_rejected_and_reported():
     assert (size, collapse) == pytest.approx((2, 12), abs=0.01)
     assert case.peer < fit.loglik < case.best + 0.01
     assert "with a component of 2 rows" in " ".join(fit.summary(None).split())
-    with pytest.warns(jaxfa.DegenerateWarning, match="stops component 2 from collapsing"):
+    with pytest.warns(jaxfa.DegenerateWarning, match="component 2 has 2 rows"):
         alone = jaxfa.fit_mixture(table("wine"), 3, 2, model="UUC", init=init, n_starts=1)
     assert alone.degenerate
 
@@ -85,6 +89,18 @@ def test_a_seed_repeats_and_n_starts_is_exact(data):
     first, second = (quietly(jaxfa.fit_mixture, data, 3, 1, n_starts=14, seed=5) for _ in "ab")
     assert (first.loglik, first.n_starts) == (second.loglik, 14)
     assert first.proportions.is_monotonic_decreasing
+
+
+@slow
+@pytest.mark.parametrize("name", ["mix", "common"])
+def test_lanes_in_lockstep_as_on_an_accelerator(request, monkeypatch, data, name):
+    in_turn = request.getfixturevalue(name)
+    monkeypatch.setattr("jaxfa._search.starts.platform", lambda: "gpu")
+    monkeypatch.setattr("jaxfa._search.rounds._LANES_TOGETHER", 4)
+    fit = quietly(
+        jaxfa.fit_mixture, data, 2, 2, model=in_turn.model_name, n_starts=in_turn.n_starts
+    )
+    assert fit.loglik == pytest.approx(in_turn.loglik, abs=1e-5)
 
 
 def test_a_long_table_is_searched_on_a_sample_and_finished_on_all(monkeypatch, data, mix):

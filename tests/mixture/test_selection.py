@@ -37,6 +37,15 @@ def test_no_model_is_below_one_that_it_contains(grid):
     assert (logliks[:, 2] > logliks[:, 1] - 1e-6).all()
 
 
+def test_common_factors_are_one_more_model_in_a_grid(data):
+    options = {"isotropic": [False, True], "common_factors": [False, True], "n_starts": 1}
+    found = quietly(jaxfa.select_mixture, data, 2, [1, 2], **options)
+    logliks = found.table.pivot_table("loglik", "model", "n_factors")
+    assert logliks.index.tolist() == ["MCFA", "UUC", "UUU"]
+    assert (logliks[2] > logliks[1]).all()
+    assert found.table["converged"].all()
+
+
 def test_a_degenerate_fit_is_passed_over():
     data, _ = clusters((110, 5), apart=6)
     with pytest.warns(jaxfa.DegenerateWarning, match="in 1 of 2 models"):
