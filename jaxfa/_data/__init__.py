@@ -1,5 +1,6 @@
 """From a user's table to checked arrays."""
 
+from jaxfa._data.batch import Batch
 from jaxfa._data.checks import (
     check_columns,
     check_complete,
@@ -62,6 +63,7 @@ from jaxfa._data.reading import (
     repeat_rows,
 )
 from jaxfa._data.sample import Sample, frozen_copy, own_copy
+from jaxfa._data.screen import Measures
 from jaxfa._data.streams import ChunkReader
 from jaxfa._data.survey import SIMPLE, Survey, cluster_codes, read_survey
 from jaxfa._data.table import Table, check_unique, read_matching, read_table

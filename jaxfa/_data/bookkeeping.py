@@ -28,12 +28,20 @@ def _identifies(column: np.ndarray) -> bool:
     return bool(chance < math.log(_ALL_DIFFERENT))
 
 
+def may_identify(ordered: np.ndarray) -> np.ndarray:
+    """Marks those of many sorted, complete columns that `identifier_doubts` could name."""
+    flags = (ordered[:, [0, -1]] % 1 == 0).all(axis=1)
+    flags[flags] = np.diff(ordered[flags], axis=1).all(axis=1)
+    return flags
+
+
 def identifier_doubts(table: Table, label: str) -> list[Doubt]:
-    first = np.sort(table.values[:_FIRST_ROWS], axis=0)
-    cleared = (first % 1 > 0).any(axis=0) | (np.diff(first, axis=0) == 0).any(axis=0)
+    first = table.values[:_FIRST_ROWS]
+    whole = np.flatnonzero(~(first > np.floor(first)).any(axis=0))
+    tied = (np.diff(np.sort(first[:, whole], axis=0), axis=0) == 0).any(axis=0)
     # A tall table's first rows may well differ. Many more of them are still cheap to sort.
     many, found = table.values[: _FIRST_ROWS**2], []
-    for at in np.flatnonzero(~cleared).tolist():
+    for at in whole[~tied].tolist():
         if np.diff(np.sort(many[:, at])).all() and _identifies(table.values[:, at]):
             found.append(at)
     # If most columns are like that, they are ranks.
@@ -44,6 +52,12 @@ def identifier_doubts(table: Table, label: str) -> list[Doubt]:
         "identifiers, drop them or make them the index."
     )
     return [Doubt(DataWarning, f"Some columns of {label} only count the rows", detail)]
+
+
+def may_end_in_totals(columns: np.ndarray) -> np.ndarray:
+    """Marks those of (k, p, n) complete tables that `total_doubts` could doubt."""
+    last = columns[..., -1]
+    return (abs(columns[..., :-1].sum(-1) - last) <= 2 * _TOTAL_ROUNDING * abs(last)).all(axis=1)
 
 
 def total_doubts(table: Table, label: str) -> list[Doubt]:

@@ -74,12 +74,12 @@ def check_columns(
         doubts += _check_unexplained(table, covariates, used, label)
     if not seek_dependence or least > UNEXPLAINED:
         return doubts
-    names = list(table.columns if covariates is None else covariates.columns.append(table.columns))
+    names = table.columns if covariates is None else covariates.columns.append(table.columns)
     if not least > CLEARLY_INDEPENDENT and (sets := redundant_sets(columns, complete, used)):
-        return [*doubts, _dependence(sets, columns, names, used, label)]
+        return [*doubts, _dependence(sets, columns, list(names), used, label)]
     if least > _INVERTIBLE:
         n_covariates = len(names) - len(table.columns)
-        doubts += _rounded_dependence(columns, names, complete, label, n_covariates)
+        doubts += _rounded_dependence(columns, list(names), complete, label, n_covariates)
     return doubts
 
 

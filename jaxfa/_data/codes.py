@@ -33,7 +33,7 @@ _LEAST_LEVELS = 6
 # Rating scales run from 0 or 1 to at most 10.
 _TOP_RATING = 10
 # So many rows show a column's scale. Only the columns that they cast doubt on are read whole.
-_SKETCH_ROWS = 2000
+SKETCH_ROWS = 2000
 # The sketch holds each column's extremes often enough for any gap to count.
 _SKETCH_REPEATS = 10
 # 9, 98, 999, 99.9, 77, 888 and their like.
@@ -208,20 +208,19 @@ def _is_clear(apart: _Apart, convicted: set[float]) -> bool:
 
 def _suspects(ordered: np.ndarray, ends: np.ndarray) -> np.ndarray:
     """Of sorted columns, those with uneven steps, and with a whole end or a value that recurs."""
-    steps = np.diff(ordered, axis=1)
-    tied = steps == 0
-    likely = (ends % 1 == 0).any(axis=0) | (tied[:, 1:] & tied[:, :-1]).any(axis=1)
-    if not likely.any():
-        return np.flatnonzero(likely)
-    steps[tied] = np.nan
-    widest = np.fmax.reduce(steps, axis=1)
-    return np.flatnonzero(likely & (widest >= _LEAST_STEPS * np.fmin.reduce(steps, axis=1)))
+    recurs = (ordered[:, 2:] == ordered[:, :-2]).any(axis=1)
+    likely = np.flatnonzero((ends == np.floor(ends)).any(axis=0) | recurs)
+    steps = np.diff(ordered[likely], axis=1)
+    steps[steps == 0] = np.nan
+    return likely[np.fmax.reduce(steps, axis=1) >= _LEAST_STEPS * np.fmin.reduce(steps, axis=1)]
 
 
-def _implicated(ordered: np.ndarray) -> np.ndarray:
-    """Marks the sorted columns that could bear on a conviction by `_is_code`, all at once.
+def _near_ends(ordered: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The values near the ends of sorted columns, of which `_is_code` can convict only some.
 
-    They have a value near an end that could be convicted, there or in another column.
+    Returns:
+        Each one's column and value, whether it is written as codes are, and whether it recurs
+        beyond a wide gap.
     """
     steps = np.diff(ordered, axis=1, prepend=ordered[:, :1])
     rank = np.cumsum(steps > 0, axis=1, dtype=np.int32)
@@ -236,8 +235,25 @@ def _implicated(ordered: np.ndarray) -> np.ndarray:
     nines, whole = np.isin(values, [*filter(_is_nines, large)]), values % 1 == 0
     fractional = np.isin(every, column[(values < 0) & ~whole])
     negative = whole & (values <= -1) & ~fractional[column]
-    shared = np.isin(values, values[nines | negative | (whole & recurs)])
-    return np.isin(every, column[shared | (recurs & vast[column])])
+    return column, values, nines | negative | (whole & recurs), recurs & vast[column]
+
+
+def _implicated(ordered: np.ndarray) -> np.ndarray:
+    """Marks the sorted columns that could bear on a conviction by `_is_code`, all at once.
+
+    They have a value near an end that could be convicted, there or in another column.
+    """
+    column, values, marked, apart = _near_ends(ordered)
+    return np.isin(np.arange(len(ordered)), column[np.isin(values, values[marked]) | apart])
+
+
+def may_hold_codes(ordered: np.ndarray) -> np.ndarray:
+    """Marks sorted, complete columns. `find_codes` finds none in a table with no such column."""
+    suspects, flags = _suspects(ordered, ordered[:, [0, -1]].T), np.zeros(len(ordered), bool)
+    if len(suspects):
+        column, _, marked, apart = _near_ends(ordered[suspects])
+        flags[suspects[column[marked | apart]]] = True
+    return flags
 
 
 def _tallied(values: np.ndarray, known: np.ndarray) -> _Column:
@@ -255,16 +271,21 @@ def find_codes(
 ) -> dict[int, list[float]]:
     """The codes in the `used` rows, by column. `known` rows, such as fitted ones, show scales."""
     rows = np.flatnonzero(used)
-    known = values[:0] if known is None else known[:: 1 + len(known) // _SKETCH_ROWS]
-    sketch = values[rows[:: 1 + len(rows) // _SKETCH_ROWS]]
+    known = values[:0] if known is None else known[:: 1 + len(known) // SKETCH_ROWS]
+    sketch = values[rows[:: 1 + len(rows) // SKETCH_ROWS]]
     if tall := len(sketch) < len(rows):
         extremes = [np.fmin.reduce(values), np.fmax.reduce(values)]
         sketch = np.vstack([sketch, *extremes * _SKETCH_REPEATS])
     if len(sketch) + len(known) < _LEAST_REPEATS:
         return {}
-    ordered = np.sort(np.vstack([sketch, known]).T.copy(), axis=1)
-    ends = np.array([ordered[:, 0], np.fmax.reduce(ordered, axis=1)])
-    suspects = _suspects(ordered, ends)
+    both = np.vstack([sketch, known]) if len(known) else sketch
+    ordered = both.T.copy()
+    ordered.sort(axis=1)
+    ends = np.array([ordered[:, 0], ordered[:, -1]])
+    gappy = np.isnan(ends[1])
+    ends[1, gappy] = np.fmax.reduce(ordered[gappy], axis=1)
+    if not len(suspects := _suspects(ordered, ends)):
+        return {}
     # Most tables have no codes, and a few of their columns are enough to show it.
     for some in (suspects[_implicated(ordered[suspects])], suspects):
         codes = _judge({at: _tallied(sketch[:, at], known[:, at]) for at in some.tolist()}, ends)

@@ -7,7 +7,7 @@ from functools import cached_property, reduce
 import numpy as np
 
 from jaxfa._numerics import workers
-from jaxfa.core import Units, centre_and_scale, measure_design
+from jaxfa.core import TRIM_AT, TRIM_ROUNDS, Units, centre_and_scale, measure_design
 
 # Temporaries are kept to about this many cells, so that they stay in cache.
 _CHUNK_CELLS = 1 << 16
@@ -49,7 +49,11 @@ class Dataset:
             return self.known_units
         n, p = self.values.shape
         step = max(1, min(_COLUMN_CELLS // n, max(_SHORTEST_RUN, _CHUNK_CELLS // n)))
-        parts = [centre_and_scale(self.values[:, some], self.weights) for some in chunks(p, step)]
+        blocks = (self.values[:, some] for some in chunks(p, step))
+        if p > _SHORTEST_RUN and self.complete and (self.weights == 1).all():
+            parts = [plain_centre_and_scale(block.T) for block in blocks]
+        else:
+            parts = [centre_and_scale(block, self.weights) for block in blocks]
         centre, scale = (np.concatenate(part) for part in zip(*parts, strict=True))
         return Units(centre, scale, *measure_design(self.design, self.weights))
 
@@ -109,6 +113,25 @@ class Dataset:
         grams = np.empty((count, size, size))
         grams[:, pairs[0], pairs[1]] = grams[:, pairs[1], pairs[0]] = total
         return grams
+
+
+def plain_centre_and_scale(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`centre_and_scale` of each line, with no gaps or weights. Only some need be trimmed."""
+    n, eps = columns.shape[1], np.finfo(float).eps
+    centre = np.einsum("pn->p", columns) / n
+    squares = columns - centre[:, None]
+    variance = np.einsum("pn->p", np.square(squares, out=squares)) / n
+    at = np.flatnonzero(squares.max(1) > TRIM_AT**2 * variance)
+    columns, squares = columns[at], squares[at]
+    for _ in range(TRIM_ROUNDS):
+        kept = (squares <= TRIM_AT**2 * variance[at, None]).astype(float)
+        total = np.maximum(np.einsum("pn->p", kept), np.finfo(float).tiny)
+        middle = np.einsum("pn,pn->p", kept, columns) / total
+        np.square(np.subtract(columns, middle[:, None], out=squares), out=squares)
+        inner = np.einsum("pn,pn->p", kept, squares) / total
+        usable = (inner > (64 * eps * middle) ** 2) & (inner < variance[at])
+        centre[at[usable]], variance[at[usable]] = middle[usable], inner[usable]
+    return centre, np.sqrt(np.where(variance > 0, variance, 1))
 
 
 def distinct_rows(array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

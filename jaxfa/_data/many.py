@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxfa._data.batch import Batch, plain_tables
 from jaxfa._data.coding import check_coded_alike
 from jaxfa._data.conversion import is_polars
 from jaxfa._data.reading import read_sample
-from jaxfa._data.sample import Sample
+from jaxfa._data.sample import Sample, own_copy
 from jaxfa._data.table import Table
 from jaxfa._messages import Doubt, counted, diverting, listed, warn_of
 
@@ -34,8 +35,8 @@ def read_batch(
     sample_weight: Any = None,
     weight_kind: str = "frequency",
     cluster: Any = None,
-) -> list[Sample]:
-    """Read and check each data set, with its columns and covariates in one order.
+) -> Batch:
+    """Read, check and copy each data set, with its columns and covariates in one order.
 
     Args:
         datasets: A three-dimensional array, or a list or tuple of tables. Row counts may differ.
@@ -59,17 +60,26 @@ def read_batch(
     named = [cluster] * len(tables) if np.isscalar(cluster) else cluster
     clusters = _one_each(named, len(tables), "cluster")
 
-    labels = [f"data set {position}" for position in range(len(tables))]
+    bare = all(given is None for given in (covariates, sample_weight, cluster))
+    plain = plain_tables(tables) if bare and weight_kind == "frequency" else None
+    measured = set(() if plain is None else plain.positions.tolist())
+    # The first is always read in full: those that were cleared have its columns.
+    cleared = set(() if plain is None else plain.positions[plain.cleared].tolist()) - {0}
     doubts: list[Doubt] = []
     with diverting(doubts.append):
-        samples = [
-            read_sample(*inputs, weight_kind=weight_kind, cluster=own)
-            for *inputs, own in zip(tables, regressors, weights, labels, clusters, strict=True)
-        ]
+        samples = {
+            at: read_sample(*inputs, f"data set {at}", weight_kind=weight_kind, cluster=own)
+            for at, (*inputs, own) in enumerate(
+                zip(tables, regressors, weights, clusters, strict=True)
+            )
+            if at not in cleared
+        }
     _warn_once_each(doubts)
     # Named columns must agree with each other, even if the first data set has no names.
-    first = next((sample for sample in samples if sample.table.named), samples[0])
-    return [_conformed(sample, first, label) for sample, label in zip(samples, labels, strict=True)]
+    first = next((sample for sample in samples.values() if sample.table.named), samples[0])
+    samples = {at: _conformed(sample, first, f"data set {at}") for at, sample in samples.items()}
+    others = {at: own_copy(sample) for at, sample in samples.items() if at not in measured}
+    return Batch(plain, others, first.table)
 
 
 def _entries(batch: Any, what: str) -> list[Any]:

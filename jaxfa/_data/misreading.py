@@ -35,13 +35,13 @@ _REPAIRS = {
 }
 
 
-def _is_unnamed(name: Hashable) -> bool:
+def is_unnamed(name: Hashable) -> bool:
     return isinstance(name, str) and bool(_UNNAMED.fullmatch(name))
 
 
 def without_blank_columns(frame: Any, what: str) -> Any:
     """A separator at the end of each line leaves a column with neither a name nor a value."""
-    unnamed = [name for name in frame.columns if _is_unnamed(name)]
+    unnamed = [name for name in frame.columns if is_unnamed(name)]
     if not unnamed or len(frame.columns) == 1:
         return frame
     blank = [name for name in unnamed if pd.isna(frame[name].to_numpy()).all()]
@@ -55,7 +55,7 @@ def without_blank_columns(frame: Any, what: str) -> Any:
 
 def header_doubts(columns: pd.Index, label: str) -> list[Doubt]:
     """Names that are numbers, such as years, pass for data if there is a title above them."""
-    if len(columns) < 2 or not (_is_unnamed(columns[-1]) and _is_unnamed(columns[-2])):
+    if len(columns) < 2 or not (is_unnamed(columns[-1]) and is_unnamed(columns[-2])):
         return []
     detail = "if a title stands above the names, read the file with header=1."
     return [Doubt(DataWarning, f"The last columns of {label} have no names", detail)]
@@ -139,7 +139,7 @@ def _header_advice(block: pd.DataFrame) -> str:
     lines = list(range(1, count + 1))
     start = f"The first {counted(count, 'row').removeprefix('1 ')} of the table cannot be data"
     full = [line for line in lines if head.iloc[line - 1].nunique() == block.shape[1]]
-    if not full or not any(map(_is_unnamed, block.columns)):
+    if not full or not any(map(is_unnamed, block.columns)):
         other = f", or with header={full[-1]} if the names are there" if count in full else ""
         return f"{start}: if the header is line 0, read the file with skiprows={lines}{other}."
     header = full[0] if full[0] == count else lines[full[0] - 1 :]
@@ -150,7 +150,7 @@ def layout_advice(frame: pd.DataFrame) -> str:
     """For a frame that lacks a column: a sentence, if its separator or its header was missed."""
     if advice := separator_advice(frame):
         return advice
-    untitled = any(map(_is_unnamed, frame.columns[1:]))
+    untitled = any(map(is_unnamed, frame.columns[1:]))
     return f" {advice}" if untitled and (advice := _header_advice(frame.astype(object))) else ""
 
 

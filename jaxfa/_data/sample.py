@@ -14,6 +14,7 @@ from jaxfa._messages import Doubt
 from jaxfa.core import Units
 
 _AS_CATEGORIES = " For an effect of each category, use column.cat.as_unordered()."
+_NO_NAMES = pd.Index([])
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +27,7 @@ class Sample:
     Attributes:
         matrix_n_obs: The number of observations behind `table`, if that is a covariance matrix.
         streamed_n_obs: The `n_obs` of all the chunks, if `table` is only the first.
-        known_units: Those of a fit that was loaded.
+        known_units: Those of a fit that was loaded, or of a table that was measured in a batch.
     """
 
     table: Table
@@ -43,7 +44,7 @@ class Sample:
 
     @cached_property
     def covariate_names(self) -> pd.Index:
-        return pd.Index([]) if self.covariates is None else self.covariates.columns
+        return _NO_NAMES.view() if self.covariates is None else self.covariates.columns
 
     @cached_property
     def used(self) -> np.ndarray:
@@ -122,7 +123,7 @@ class Sample:
 
     @property
     def units(self) -> Units:
-        return self._dataset.units
+        return self.known_units or self._dataset.units
 
     @property
     def dataset(self) -> Dataset:

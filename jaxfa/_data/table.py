@@ -199,7 +199,7 @@ def read_matching(
             f"Expected {counted(len(columns), 'column')} in {what} ({listed(columns)}), "
             f"but found {data.shape[1]}."
         )
-    if coder is not None and _is_plain(data):  # Numbers may be labels too.
+    if coder is not None and is_plain(data):  # Numbers may be labels too.
         data = data.astype(object)
     table = _labelled(data, columns, what, levels, False, coder)
     return replace(table, columns=columns, named=named)
@@ -287,7 +287,7 @@ def _other_labels(data: Any, columns: pd.Index, position: int, known: Levels) ->
     return f" Other columns that are not numbers: {listed(names)}." if names else ""
 
 
-def _is_plain(data: Any) -> bool:
+def is_plain(data: Any) -> bool:
     """Whether NumPy already holds all of it as numbers."""
     if isinstance(data, pd.DataFrame):
         return all(isinstance(d, np.dtype) and d.kind in NUMERIC_KINDS for d in data.dtypes)
@@ -298,7 +298,7 @@ def _is_plain(data: Any) -> bool:
 def _values(
     data: Any, columns: pd.Index, what: str, known: Levels, nominal: bool, coder: Coder | None
 ) -> tuple[np.ndarray, Levels]:
-    if _is_plain(data):
+    if is_plain(data):
         is_frame = isinstance(data, pd.DataFrame)
         return data.to_numpy(dtype=np.float64) if is_frame else np.asarray(data, np.float64), {}
 

@@ -51,6 +51,8 @@ from jaxfa.core._solve_cfa import PathSolution, solve_cfa
 from jaxfa.core._starts import Kind, fresh_kinds, n_draws, padded_draws, skew_kinds
 from jaxfa.core._unconstrained import Unconstrained, constrain, unconstrain
 from jaxfa.core._units import (
+    TRIM_AT,
+    TRIM_ROUNDS,
     Units,
     centre_and_scale,
     default_floor,

@@ -23,7 +23,7 @@ from jaxfa.exploratory._rows import least_distance
 from jaxfa.exploratory._state import State
 
 # Wild values dominate a column if they multiply its standard deviation by this.
-_WILD = 10.0
+WILD = 10.0
 
 
 def _convergence(state: State) -> list[Doubt]:
@@ -92,7 +92,7 @@ def _bounds(state: State) -> list[Doubt]:
 def _wild_values(state: State) -> list[Doubt]:
     if state.family._weighs_rows:
         return []
-    wild = column_spread(state.found.model) > _WILD * state.source.units.scale
+    wild = column_spread(state.found.model) > WILD * state.source.units.scale
     if not wild.any() or state.source.has_codes:  # Codes were named when the data were read.
         return []
     detail = (

@@ -8,6 +8,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxfa._data import (
+    Batch,
     Sample,
     feasible_counts,
     own_copy,
@@ -41,6 +42,8 @@ from jaxfa.exploratory._collections import FitList, Selection
 from jaxfa.exploratory._doubts import doubts_about, is_degenerate, warn_about_many
 from jaxfa.exploratory._estimates import View
 from jaxfa.exploratory._folds import cross_validated
+from jaxfa.exploratory._found import check_finite
+from jaxfa.exploratory._many import fit_batch
 from jaxfa.exploratory._moments import check_correlations
 from jaxfa.exploratory._result import FactorFit
 from jaxfa.exploratory._search import fit_all, padded_model
@@ -63,7 +66,8 @@ def _read_request(
     keywords: FitOptions,
     estimator: str | None,
 ) -> _Request:
-    first, fewest = samples[0], min(sample.n_rows for sample in samples)
+    first = samples[0]
+    fewest = samples.fewest_rows if isinstance(samples, Batch) else min(x.n_rows for x in samples)
     shape = len(first.columns), fewest, len(first.covariate_names)
     families = read_families(names, keywords)
     counts = feasible_counts(counts, *shape)
@@ -83,11 +87,23 @@ def _fit_states(samples: Sequence[Sample], request: _Request) -> dict[tuple[int,
     with progress_bar(len(keys), "models", request.progress) as bar:
         fits = fit_all(datasets, families, counts, options, request.mesh, lambda: bar.update(0))
         for key, found in fits:
-            if len(samples) == 1 and not np.isfinite(found.loglik):
-                raise ValueError("No start had a finite likelihood. Look for extreme values.")
+            if len(samples) == 1:
+                check_finite(found)
             states[key] = State(found, samples[key[0]], options, View(np.eye(key[2])))
             bar.update()
     return {key: states[key] for key in keys}
+
+
+def _read_one_model(
+    samples: Sequence[Sample],
+    n_factors: int,
+    family: str | Family,
+    keywords: FitOptions,
+    estimator: str | None,
+) -> _Request:
+    if isinstance(family, list | tuple):
+        raise TypeError(f"family must be one name, not {family!r}. To compare, use jaxfa.select.")
+    return _read_request(samples, [n_factors], [family], keywords, estimator)
 
 
 def fit_one_model(
@@ -97,9 +113,7 @@ def fit_one_model(
     keywords: FitOptions,
     estimator: str | None = None,
 ) -> list[State]:
-    if isinstance(family, list | tuple):
-        raise TypeError(f"family must be one name, not {family!r}. To compare, use jaxfa.select.")
-    request = _read_request(samples, [n_factors], [family], keywords, estimator)
+    request = _read_one_model(samples, n_factors, family, keywords, estimator)
     return list(_fit_states(samples, request).values())
 
 
@@ -263,10 +277,9 @@ def fit_many(
         [44, 44]
     """
     batch = read_batch(datasets, covariates, sample_weight, weight_kind, cluster)
-    samples = [own_copy(sample) for sample in batch]
-    states = fit_one_model(samples, n_factors, family, options, estimator)
-    warn_about_many(states, range(len(states)), "data sets")
-    return FitList(map(FactorFit, states))
+    request = _read_one_model(batch, n_factors, family, options, estimator)
+    (chosen,), (count,) = request.families, request.counts
+    return FitList(fit_batch(batch, chosen, count, request.options, request.mesh, request.progress))
 
 
 @listing_options

@@ -29,3 +29,8 @@ class Found:
     starts_at_best: int
     n_failed: int
     trace: np.ndarray
+
+
+def check_finite(found: Found) -> None:
+    if not np.isfinite(found.loglik):
+        raise ValueError("No start had a finite likelihood. Look for extreme values.")

@@ -19,6 +19,8 @@ _LEAST_PATTERNS, _FACTORS = 16, 6
 # A job whose lanes take more multiplications than this for one step each runs for seconds, so
 # padded columns would cost it more than a compilation.
 _LONG_JOB = 5e8
+# So many lanes on Gram matrices take so long that they get a program with no padding at all.
+_MANY_LANES = 2000
 # Beyond this many cells, rows are visited in blocks of about the second size, which stay in cache.
 _BLOCKED_FROM, _BLOCK_CELLS = 1 << 20, 1 << 16
 # A stack holds at most this many cells and data sets; more of normal ones, which are so quick to
@@ -132,6 +134,23 @@ def pack(
     return Problem(packed, floors, n_obs, np.zeros(slots, np.int32))
 
 
+def pack_grams(grams: np.ndarray, slots: int, floor: float, columns: int | None) -> Problem:
+    """What `pack` compresses complete tables to, from their Gram matrices with a column of ones."""
+    count, size = grams.shape[:2]
+    p, wide = size - 1, columns or size - 1
+    n_obs = np.r_[grams[:, 0, 0], np.ones(slots - count)]
+    roots = gram_root(grams * (size / n_obs[:count, None, None]))
+    values, design, weights = (
+        _aligned_zeros(slots, 1 + wide, *more) for more in ((wide,), (1,), ())
+    )
+    design[:count, :size], values[:count, :size, :p] = roots[..., :1], roots[..., 1:]
+    weights[:count, :size] = 1 / size
+    padding = None if columns is None else np.full((slots, 1), columns - p, np.int32)
+    floors = np.tile(np.where(np.arange(wide) < p, floor, 1.0), (slots, 1))
+    rows = Rows(values, design, weights, padding=padding)
+    return Problem(rows, floors, n_obs, np.zeros(slots, np.int32))
+
+
 def single_problem(data: Dataset, n_factors: int, floor: float, compress: bool) -> Problem:
     """One data set, padded like any other; its rows come first, in order, unless compressed."""
     return replace(take(pack([data], 1, floor, compress), 0), n_factors=np.int32(n_factors))
@@ -177,3 +196,11 @@ def padded_shape(
     if step_work(n, p, n_factors) * n_lanes * len(datasets) > _LONG_JOB:
         return None, max(n_factors, min(padded_width(n_factors), p - 1))
     return padded_columns(p), min(padded_width(n_factors), padded_columns(p))
+
+
+def gram_shape(n_columns: int, n_factors: int, n_lanes: int) -> tuple[int | None, int]:
+    """The same for `pack_grams`. Here `n_lanes` is for all the data sets."""
+    work = step_work(1 + n_columns, n_columns, n_factors) * n_lanes
+    if n_lanes >= _MANY_LANES or work > _LONG_JOB:
+        return None, n_factors
+    return padded_columns(n_columns), min(padded_width(n_factors), padded_columns(n_columns))
