@@ -67,11 +67,10 @@ def read_batch(
     cleared = set(() if plain is None else plain.positions[plain.cleared].tolist()) - {0}
     doubts: list[Doubt] = []
     with diverting(doubts.append):
+        inputs = enumerate(zip(tables, regressors, weights, clusters, strict=True))
         samples = {
-            at: read_sample(*inputs, f"data set {at}", weight_kind=weight_kind, cluster=own)
-            for at, (*inputs, own) in enumerate(
-                zip(tables, regressors, weights, clusters, strict=True)
-            )
+            at: read_sample(rows, x, w, f"data set {at}", weight_kind=weight_kind, cluster=own)
+            for at, (rows, x, w, own) in inputs
             if at not in cleared
         }
     _warn_once_each(doubts)

@@ -88,14 +88,14 @@ def _canonical_nearby(model: FactorModel) -> Callable[[FactorModel], np.ndarray]
     def gram(model: FactorModel) -> np.ndarray:
         return model.loadings.mT @ (model.loadings / model.uniquenesses[..., None])
 
-    values, vectors = np.linalg.eigh(gram(model))[0][::-1], canonical_rotation(model)
+    values, vectors = np.linalg.eigh(gram(model))[0][..., None, ::-1], canonical_rotation(model)
     # The sign convention could flip a factor whose loadings sum to nearly zero.
-    vectors = vectors * np.where(np.diagonal(vectors) < 0, -1, 1)
-    gaps, sizes = values - values[:, None], np.abs(values) + np.abs(values[:, None])
+    vectors = vectors * np.where(vectors.diagonal(0, -2, -1) < 0, -1, 1)[..., None, :]
+    gaps, sizes = values - values.mT, np.abs(values) + np.abs(values.mT)
     # Within a repeated eigenvalue the vectors are taken not to turn.
     turn = np.where(np.abs(gaps) > np.finfo(float).eps * sizes, 1 / gaps, 0)
     return lambda moved: (
-        vectors + 1j * (vectors @ (turn * (vectors.T @ gram(moved).imag @ vectors)))
+        vectors + 1j * (vectors @ (turn * (vectors.mT @ gram(moved).imag @ vectors)))
     )
 
 
@@ -106,7 +106,7 @@ def estimates_slopes(
     """The derivatives of the estimates along each of k directions, exact to rounding.
 
     Args:
-        model: In NumPy, the model that the view was made for.
+        model: In NumPy, the model that the view was made for. Both may be a batch.
         view: Its rotation follows the model, by the implicit function theorem.
         tangents: The directions, on a leading axis of every leaf. So are the results.
         canonical: Whether unrotated factors follow the canonical rotation, or stay as the

@@ -7,6 +7,7 @@ from jaxfa.rotation._rotate import (
     Minimum,
     Rotation,
     find,
+    find_each,
     follow,
     follow_nearby,
     nearest,

@@ -134,22 +134,35 @@ def _same(first: AnyArray, second: AnyArray) -> AnyArray:
 
 
 def _arranged(loadings: AnyArray, rule: Rule, minimum: AnyArray) -> AnyArray:
-    """Strong factors first and sums positive, as far as the criterion is indifferent to it."""
-    xp, q = minimum.__array_namespace__(), len(minimum)
+    """Strong factors first and sums positive, as far as the criterion is indifferent to it.
+
+    NumPy arrays may have a leading axis.
+    """
+    xp, q = minimum.__array_namespace__(), minimum.shape[-1]
     matrix = _completed(loadings, rule, minimum)
     pattern = loadings @ inverse_transpose(matrix, rule.oblique)
-    explained, signs = (pattern * (loadings @ matrix)).sum(0), positive_signs(pattern)
+    explained, signs = (pattern * (loadings @ matrix)).sum(-2), positive_signs(pattern)
 
     identity = xp.eye(q, dtype=minimum.dtype)
-    flips = identity[None] * (1 - 2 * identity)[:, None, :]
+    flipped = xp.stack([minimum * xp.broadcast_to(1 - 2 * row, minimum.shape) for row in identity])
     # The second order leaves a general factor in the first place.
     strengths = xp.stack([explained, xp.where(xp.arange(q) == 0, xp.inf, explained)])
-    orders = xp.argsort(-strengths, stable=True)
-    changes = xp.concatenate([flips, identity[orders].mT, identity[None]])
-    values = _loss(loadings, rule, minimum @ changes)
+    orders = identity[xp.argsort(-strengths, stable=True)].mT
+    values = _loss(loadings, rule, xp.concatenate([flipped, minimum @ orders, minimum[None]]))
     allowed = _same(values, values[-1])
-    signed = minimum * xp.where(allowed[:q], signs, 1)[None]
-    return signed @ changes[q + xp.argmax(allowed[q:])]
+    signed = minimum * xp.where(xp.moveaxis(allowed[:q], 0, -1), signs, 1)[..., None, :]
+    by_strength, but_first = allowed[q : q + 2, ..., None, None]
+    return signed @ xp.where(by_strength, orders[0], xp.where(but_first, orders[1], identity))
+
+
+def _best(values: AnyArray, converged: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """Along the last axis: the values with no NaN, the best start, and how many match it."""
+    xp = values.__array_namespace__()
+    values = xp.where(xp.isfinite(values), values, xp.inf)
+    # Some oblique criteria fall without end as factors merge; a proper minimum is preferred.
+    proper = xp.where(converged | ~converged.any(-1, keepdims=True), values, xp.inf)
+    at_best = _same(proper, proper.min(-1, keepdims=True))
+    return values, xp.argmax(at_best, -1), xp.asarray(at_best.sum(-1))
 
 
 def _minimise(loadings: AnyArray, rule: Rule, starts: AnyArray) -> Minimum:
@@ -158,13 +171,36 @@ def _minimise(loadings: AnyArray, rule: Rule, starts: AnyArray) -> Minimum:
     matrices, values, converged = (
         in_batches(descents, starts, loadings.size) if xp is np else descents(starts)
     )
-    values = xp.where(xp.isfinite(values), values, xp.inf)
-    # Some oblique criteria fall without end as factors merge; a proper minimum is preferred.
-    proper = xp.where(converged | ~converged.any(), values, xp.inf)
-    at_best = _same(proper, proper.min())
-    best = xp.argmax(at_best)
-    count = xp.asarray(at_best.sum())
+    values, best, count = _best(values, converged)
     return Minimum(matrices[best], values[best, ...], converged[best, ...], count)
+
+
+def _starts(loadings: AnyArray, rule: Rule, draws: AnyArray) -> AnyArray:
+    xp = loadings.__array_namespace__()
+    chosen = [xp.eye(loadings.shape[1], dtype=loadings.dtype)]
+    if rule.name == "target" and len(draws) > 1:
+        chosen.append(loadings.T @ xp.nan_to_num(rule.options["target"]))
+    return retract(xp.concatenate([xp.stack(chosen), draws[len(chosen) :]]), False)
+
+
+@quietly
+def find_each(loadings: np.ndarray, rule: Rule, draws: np.ndarray) -> Minimum:
+    """`find` for each of (k, p, q) loadings. All their starts descend together."""
+    k, n = len(loadings), len(draws)
+    if rule.criterion is None:
+        matrices = _triangular(loadings, rule)
+        return Minimum(
+            matrices, np.zeros(k), np.isfinite(matrices).all((1, 2)), np.ones(k, "int32")
+        )
+    if rule.name == "target":
+        starts = np.concatenate([_starts(own, rule, draws) for own in loadings])
+    else:
+        starts = np.tile(_starts(loadings[0], rule, draws), (k, 1, 1))
+    matrices, values, converged = descend(_weighted(loadings, rule).repeat(n, 0), rule, starts)
+    values, best, counts = _best(values.reshape(k, n), converged.reshape(k, n))
+    best += n * np.arange(k)
+    arranged = _arranged(loadings, rule, matrices[best])
+    return Minimum(arranged, values.ravel()[best], converged[best], counts)
 
 
 @quietly
@@ -175,11 +211,7 @@ def find(loadings: AnyArray, rule: Rule, draws: AnyArray) -> Minimum:
         matrix = _triangular(loadings, rule)
         finite = xp.asarray(xp.isfinite(matrix).all())
         return Minimum(matrix, xp.zeros((), matrix.dtype), finite, xp.ones((), "int32"))
-    chosen = [xp.eye(loadings.shape[1], dtype=loadings.dtype)]
-    if rule.name == "target" and len(draws) > 1:
-        chosen.append(loadings.T @ xp.nan_to_num(rule.options["target"]))
-    starts = xp.concatenate([xp.stack(chosen), draws[len(chosen) :]])
-    found = _minimise(loadings, rule, retract(starts, False))
+    found = _minimise(loadings, rule, _starts(loadings, rule, draws))
     matrix = found.matrix
     if matrix.dtype != np.float64:
         weighted = _weighted(loadings, rule)
