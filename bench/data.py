@@ -74,6 +74,14 @@ def simulated_t(n: int, p: int, q: int = 5, seed: int = 0) -> np.ndarray:
     return values
 
 
+def small_tables(count: int = 10_000) -> np.ndarray:
+    """Normal tables of 200 x 10 with two factors. The first ones do not depend on the count."""
+    strong = [0.8, 0.7, 0.7, 0.6, 0.5]
+    loadings = np.array([strong + [0.2] * 5, [0.0] * 5 + strong])
+    mixing, rng = np.vstack([loadings, 0.65 * np.eye(10)]), np.random.default_rng(0)
+    return np.array([rng.normal(size=(200, 12)) @ mixing for _ in range(count)])
+
+
 def simulated_items(n: int = 2700, p: int = 26) -> np.ndarray:
     """Answers from 1 to 6 on five scales: about as large as bfi, and with as many gaps."""
     rng = np.random.default_rng(0)

@@ -53,11 +53,13 @@ class Side:
         command: Takes a folder for its input files.
         compiles: Whether the first call is unlike the rest. If not, a long one stands for them.
         adjust: For a timing of only part of the work, or of several units of it.
+        seconds: It has no more turns once they have taken this long.
     """
 
     command: Callable[[Path], list[str]]
     compiles: bool = False
     adjust: Callable[[Measurement], Measurement] = lambda result: result
+    seconds: float = SECONDS
 
 
 def in_python(case: Callable[..., Work], *arguments: int) -> Side:
@@ -83,7 +85,7 @@ class _Running:
     results: list[float] = field(default_factory=list)
 
     def take_turn(self) -> None:
-        if sum(self.times[self.side.compiles :]) < SECONDS:
+        if sum(self.times[self.side.compiles :]) < self.side.seconds:
             time.sleep(_PAUSE)
             end = time.perf_counter() + _TURN_SECONDS
             while time.perf_counter() < end:

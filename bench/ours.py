@@ -63,6 +63,24 @@ def rotated_errors(complete: int) -> Work:
     return work
 
 
+def many(n_starts: int) -> Work:
+    """With the default starts if `n_starts` is zero. Every fit is read."""
+    tables = data.small_tables()
+    return lambda: [fit.loglik for fit in jaxfa.fit_many(tables, 2, n_starts=n_starts or None)]
+
+
+def many_errors() -> Work:
+    """With lavaan's settings, as in `rotated_errors`."""
+    tables = data.small_tables()
+
+    def work() -> list[float]:
+        fits = jaxfa.fit_many(tables, 2, n_starts=1)
+        fits.rotate("geomin", epsilon=0.001, n_starts=30).standardized().standard_errors()
+        return [fit.loglik for fit in fits]
+
+    return work
+
+
 def _model(n_factors: int, n_items: int) -> str:
     names = np.arange(1, 1 + n_factors * n_items).reshape(n_factors, n_items).astype(str)
     return "\n".join(f"f{k} =~ x{' + x'.join(own)}" for k, own in enumerate(names))

@@ -7,6 +7,10 @@ if (endsWith(arguments[1], "bootstrap")) { # The first 25 columns are data, and 
   counts <- y[, -(1:25)]
   y <- y[, 1:25]
 }
+if (startsWith(arguments[1], "many")) { # Data sets of 200 rows, one below another.
+  tables <- split.data.frame(y, (seq_len(nrow(y)) - 1) %/% 200)
+  y <- tables[[1]]
+}
 n <- nrow(y)
 p <- ncol(y)
 set.seed(1)
@@ -42,12 +46,19 @@ bootstrap <- function() {
   })
 }
 
+many <- function() {
+  sapply(tables, function(rows) {
+    covariance <- cov(rows) * (n - 1) / n
+    loglik(factanal(covmat = covariance, factors = 2, rotation = "none"), covariance)
+  })
+}
+
 # The fit, geomin and observed standard errors, with no test statistic or baseline model.
-rotated_errors <- function() {
+rotated_errors <- function(rows = y, q = 5) {
   fit <- lavaan::efa(
-    as.data.frame(y),
-    nfactors = 5, rotation = "geomin", rotation.args = list(rstarts = 30, geomin.epsilon = 0.001),
-    information = "observed", missing = if (anyNA(y)) "ml" else "listwise",
+    as.data.frame(rows),
+    nfactors = q, rotation = "geomin", rotation.args = list(rstarts = 30, geomin.epsilon = 0.001),
+    information = "observed", missing = if (anyNA(rows)) "ml" else "listwise",
     test = "none", baseline = FALSE, output = "lavaan"
   )
   lavaan::standardizedSolution(fit)
@@ -146,6 +157,8 @@ cases <- list(
   polychoric_lavaan = polychoric_lavaan,
   bootstrap = bootstrap,
   rotated_errors = rotated_errors,
+  many = many,
+  many_errors = function() sapply(tables, rotated_errors, q = 2),
   gibbs_5 = function() gibbs(5),
   grid_10 = function() grid(1:10),
   grid_6 = function() grid(1:6)

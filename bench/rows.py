@@ -103,7 +103,39 @@ def mixture_row(work: str, case: Callable[[], Work], values: Callable[[], np.nda
     return Row(work, in_python(case), [Peer("R EMMIXmfa", in_r(case.__name__, values), missing)])
 
 
+def many_row(
+    work: str, side: Side, tool: str, case: str, count: int, package: str = "stats"
+) -> Row:
+    """On 10,000 data sets, of which the peer gets the first few. So much work needs few turns."""
+    name = f"a loop of {tool}, {count} timed and scaled up"
+    peer = r_peer(name, case, lambda: np.vstack([*data.small_tables(count)]), package)
+    scaled = replace(scaled_by(10_000 / count, peer.side), seconds=3)
+    return Row(work, replace(side, seconds=4), [replace(peer, side=scaled)])
+
+
 ROWS = {
+    "many": many_row(
+        "normal, 10,000 data sets of 200 x 10, 2 factors, one start each",
+        in_python(ours.many, 1),
+        "`factanal`",
+        "many",
+        500,
+    ),
+    "many_starts": many_row(
+        "the same with jaxfa's default starts, against one",
+        in_python(ours.many, 0),
+        "`factanal`",
+        "many",
+        500,
+    ),
+    "many_errors": many_row(
+        "the same with one start, geomin and standard errors",
+        in_python(ours.many_errors),
+        "lavaan `efa`",
+        "many_errors",
+        4,
+        "lavaan",
+    ),
     "bfi": Row(
         "normal, bfi, 1 to 10 factors, 10 starts each",
         in_python(ours.normal_bfi),
