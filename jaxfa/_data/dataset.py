@@ -51,7 +51,7 @@ class Dataset:
         step = max(1, min(_COLUMN_CELLS // n, max(_SHORTEST_RUN, _CHUNK_CELLS // n)))
         blocks = (self.values[:, some] for some in chunks(p, step))
         if p > _SHORTEST_RUN and self.complete and (self.weights == 1).all():
-            parts = [plain_centre_and_scale(block.T) for block in blocks]
+            parts = list(workers()[0].map(plain_centre_and_scale, (block.T for block in blocks)))
         else:
             parts = [centre_and_scale(block, self.weights) for block in blocks]
         centre, scale = (np.concatenate(part) for part in zip(*parts, strict=True))

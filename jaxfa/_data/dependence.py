@@ -6,9 +6,12 @@ offsets and wild values from making or hiding one.
 """
 
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import numpy as np
+
+from jaxfa._numerics import one_blas_thread
 
 # A residual below this share of a column's spread is rounding: float32 storage leaves about 1e-7.
 EXACT = 1e-6
@@ -30,6 +33,8 @@ MIN_DUPLICATE_ROWS = 6
 GLANCE_ROWS = 12
 # Unrelated columns practically never agree on this many random projections.
 N_PROBES = 4
+# With fewer columns, threads of BLAS save nothing, and go on spinning on cores that the fit needs.
+_THREADS_FROM = 500
 
 
 # Vectors of one length: a list, or the rows of a matrix, which is quicker when they are many.
@@ -98,15 +103,16 @@ def least_eigenvalue(columns: Columns, complete: np.ndarray) -> float:
     if not enough_rows(len(rows), len(columns)):
         return np.nan
     block = _gather(columns, rows)
-    with np.errstate(all="ignore"):
+    threads = one_blas_thread() if len(columns) < _THREADS_FROM else nullcontext()
+    with threads, np.errstate(all="ignore"):
         block -= block[:, :1].copy()
         block -= block.mean(axis=1, keepdims=True)
         products = block @ block.T
         norms = np.sqrt(products.diagonal())
         correlations = products / norms / norms[:, None]
-    if not np.isfinite(correlations).all():
-        return np.nan
-    return float(np.linalg.eigvalsh(correlations)[0])
+        if not np.isfinite(correlations).all():
+            return np.nan
+        return float(np.linalg.eigvalsh(correlations)[0])
 
 
 def redundant_sets(columns: Columns, complete: np.ndarray, used: np.ndarray) -> list[list[int]]:
@@ -173,7 +179,8 @@ def _fingerprints(columns: Columns, rows: np.ndarray) -> _Fingerprints:
     np.tanh(block, out=block)
     block[~observed] = 0.0
     probes = np.random.default_rng(0).standard_normal((block.shape[1], N_PROBES))
-    projections = block @ (probes / np.linalg.norm(probes, axis=0))
+    with one_blas_thread():
+        projections = block @ (probes / np.linalg.norm(probes, axis=0))
 
     usable = np.flatnonzero((observed.sum(axis=1) >= MIN_DUPLICATE_ROWS) & block.any(axis=1))
     order = usable[np.argsort(np.abs(projections[usable, 0]))]

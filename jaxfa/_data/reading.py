@@ -30,8 +30,9 @@ from jaxfa._data.matrix import read_covariance, warn_of_matrix
 from jaxfa._data.misreading import header_doubts, separator_advice
 from jaxfa._data.sample import Sample
 from jaxfa._data.survey import cluster_codes, read_survey, split_cluster
-from jaxfa._data.table import Table, read_matching, read_table
+from jaxfa._data.table import BLOCK_VALUES, Table, read_matching, read_table
 from jaxfa._messages import check_memory, counted, listed, quoted, warn_of
+from jaxfa._numerics import workers
 
 # The sample, the target, and the residuals and latent variables of the default four chains.
 _SAMPLER_COPIES = 10
@@ -113,11 +114,14 @@ def read_sample(
         raise ValueError(f"Factor analysis needs at least 2 columns, but {label} has 1.{advice}")
     is_matrix = warn_of_matrix(table, label)
     _check_size(sample, label)
+    # On a large table the search for codes takes as long as all the rest, and has its own core.
+    large = table.values.size > BLOCK_VALUES
+    search = workers()[0].submit(sample.value_doubts, label) if large else None
     doubts = check_columns(table, sample.covariates, sample.used, label, not is_matrix)
     if has_factors:
         doubts += identifier_doubts(table, label)
     doubts += header_doubts(table.columns, label) + total_doubts(table, label)
-    warn_of(doubts + sample.value_doubts(label))
+    warn_of(doubts + (search.result() if search else sample.value_doubts(label)))
     return sample
 
 

@@ -59,9 +59,9 @@ def _with_columns(model: FactorModel, count: int) -> FactorModel:
     """Add padded columns, or take them off. The model may be a batch."""
 
     def resized(array: np.ndarray, axis: int, fill: float = 0.0) -> np.ndarray:
-        kept = np.moveaxis(array, axis, 0)[:count]
+        kept = array.swapaxes(axis, 0)[:count]
         more = np.full((count - len(kept), *kept.shape[1:]), fill)
-        return np.moveaxis(np.concatenate([kept, more]), 0, axis)
+        return np.concatenate([kept, more]).swapaxes(0, axis)
 
     slopes = model.coefficients
     return FactorModel(

@@ -125,3 +125,12 @@ def test_plain_units_are_the_general_ones():
 def test_a_short_member_limits_the_factors():
     with pytest.raises(ValueError, match="needs at least 4 rows, but there are 3"):
         jaxfa.fit_many([sound(0), sound(1), sound(2)[:3]], 2)
+
+
+def test_a_large_table_has_its_codes_sought_beside_the_other_checks():
+    table = np.random.default_rng(0).normal(size=(30, 9000))
+    table[:4, 7], table[:, 1] = 9999, table[:, 0]
+    duplicated, codes = said(read_sample, table)
+    assert "duplicated, up to scale and shift: 'x1' and 'x2'" in duplicated
+    assert "9999 lies apart from the other values, in 'x8'" in codes
+    assert "wholly missing: 'x3'" in said(read_sample, put(table, np.s_[:, 2], np.nan))[0]
