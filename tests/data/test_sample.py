@@ -225,11 +225,12 @@ def test_bad_n_obs(n_obs, error):
         read_covariance(np.eye(3), n_obs)
 
 
-def test_a_batch_from_an_array_shares_its_memory():
+def test_a_batch_from_an_array_has_its_own_copy():
     values = normal(3, 20, 4)
     samples = read_batch(values, normal(3, 20, seed=1), np.full((3, 20), 2))
     assert [sample.n_obs for sample in samples] == [40, 40, 40]
-    assert np.shares_memory(samples[2].table.values, values[2])
+    np.testing.assert_array_equal(samples[2].table.values, values[2])
+    assert not np.shares_memory(samples[2].table.values, values[2])
 
 
 def test_a_batch_takes_the_column_order_of_its_first_table():
