@@ -36,20 +36,6 @@ def _outcome(name: str, doc: str) -> Any:
     return property(lambda self: getattr(self._state.found, name), doc=doc)
 
 
-class _Deferred:
-    """The `_state` of a fit from `deferred_fit`, until it is first read. It is no default."""
-
-    def __get__(self, fit: "FactorFit | None", owner: type) -> State:
-        if fit is None:
-            raise AttributeError("_state")
-        own = vars(fit)
-        # Of two threads that come together, both get the state of the first.
-        if (make := own.get("_make")) is not None:
-            own.setdefault("_state", make())
-            own.pop("_make", None)
-        return own["_state"]
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class FactorFit(Solution, Saved, kind="exploratory.fit"):
     """A fitted factor model. It is immutable: `rotate` and `standardized` return new ones.
@@ -58,7 +44,7 @@ class FactorFit(Solution, Saved, kind="exploratory.fit"):
     covariance for the normal and skew-normal families, and proportional to it for most others.
     """
 
-    _state: State = _Deferred()  # type: ignore[assignment]
+    _state: State
 
     mean = _estimate("mean", "A Series: the centre, when any covariates are zero.")
     loadings = _estimate("loadings", "A DataFrame, variables by factors: the pattern.")
@@ -358,6 +344,26 @@ class FactorFit(Solution, Saved, kind="exploratory.fit"):
 
     def _repr_html_(self) -> str:
         return self.summary(None)._repr_html_()
+
+
+class _Deferred:
+    """The `_state` of a fit from `deferred_fit`, until it is first read."""
+
+    def __get__(self, fit: FactorFit | None, owner: type) -> Any:
+        if fit is None:
+            return self
+        own = vars(fit)
+        # Of two threads that come together, both get the state of the first.
+        if (make := own.get("_make")) is not None:
+            own.setdefault("_state", make())
+            own.pop("_make", None)
+        if "_state" not in own:  # It is being unpickled.
+            raise AttributeError("_state")
+        return own["_state"]
+
+
+# In the class's body, it would be taken for the field's default.
+FactorFit._state = _Deferred()  # type: ignore[assignment, misc]
 
 
 def deferred_fit(make: Callable[[], State]) -> FactorFit:

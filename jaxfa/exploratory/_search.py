@@ -35,14 +35,14 @@ from jaxfa.exploratory._penalty import loglik_at, ridges
 from jaxfa.families import Family
 
 # The starts of the first wave, and in all.
-_FIRST_WAVE, _MOST_STARTS = 16, 160
+FIRST_WAVE, _MOST_STARTS = 16, 160
 # Maxima are close if their log-likelihoods are within this. So many of them may then each get one
 # further start for every so many that are allowed in all.
 _CLOSE_MAXIMUM, _CLOSE_BASES, _LAST_SHARE = 2.0, 4, 20
 # Large problems get fewer starts: as many as fit in this many multiplications a step.
 _WORK = 2e9
 # Normal lanes are the quickest, and in a stack of data sets there are many: a call takes this many.
-_QUICK_LANES = 128
+QUICK_LANES = 128
 
 _Cases = dict[tuple[int, int], Maximum]
 
@@ -55,7 +55,7 @@ def _reported(params: Params) -> tuple[FactorModel, jax.Array]:
     return to_model(params), params.family._penalty()
 
 
-def _with_columns(model: FactorModel, count: int) -> FactorModel:
+def with_columns(model: FactorModel, count: int) -> FactorModel:
     """Add padded columns, or take them off. The model may be a batch."""
 
     def resized(array: np.ndarray, axis: int, fill: float = 0.0) -> np.ndarray:
@@ -87,7 +87,7 @@ def _report(
     """For one factor count on each data set. The models are turned and rescaled as one batch."""
     q = cells[0].case[1]
     models, penalties = zip(*(_model_and_penalty(cell.params, q) for cell in cells), strict=True)
-    batch = _with_columns(stacked(models), datasets[0].values.shape[1])
+    batch = with_columns(stacked(models), datasets[0].values.shape[1])
     batch = canonical(replace(batch, loadings=batch.loadings[..., :q]))
     restored = unstacked(stacked([data.units for data in datasets]).restore(batch))
     for cell, data, model, penalty in zip(cells, datasets, restored, penalties, strict=True):
@@ -130,7 +130,7 @@ def padded_model(model: FactorModel, width: int) -> FactorModel:
 
 
 @dataclass(frozen=True)
-class _FactorStarts(Starts):
+class FactorStarts(Starts):
     """The kinds of start in `Kind`, for `n_columns` and up to `n_factors`, both unpadded."""
 
     objective: FactorLikelihood
@@ -142,7 +142,7 @@ class _FactorStarts(Starts):
     def counts(self) -> tuple[int, int]:
         affordable = _WORK // self.objective.work_for(self.n_columns)
         most = int(np.clip(affordable, FEWEST_STARTS, _MOST_STARTS))
-        return min(_FIRST_WAVE, most), most
+        return min(FIRST_WAVE, most), most
 
     def fresh(self, numbers: np.ndarray) -> list[Start]:
         blank = self.objective.start(None)
@@ -211,7 +211,7 @@ def _penalize(
             cases[d, q].case = (d, q, np.pad(ridge, ((0, 0), (0, columns - ridge.shape[1]))))
 
 
-def _placed(stack: Problem, mesh: Mesh | None) -> tuple[Problem, Layout]:
+def placed(stack: Problem, mesh: Mesh | None) -> tuple[Problem, Layout]:
     """A mesh divides the rows of a data set that is large enough for blocks, or else the lanes."""
     kind = platform() if mesh is None else mesh.devices.flat[0].platform
     rows, layout = stack.rows, Layout(together=kind != "cpu", mesh=mesh)
@@ -254,10 +254,10 @@ def fit_all(
         return
     p, normal = datasets[0].values.shape[1], all(one._gram_suffices for one in families)
     counts = sorted(factor_counts)
-    n_lanes = len(counts) * (options.n_starts or _FIRST_WAVE)
+    n_lanes = len(counts) * (options.n_starts or FIRST_WAVE)
     columns, width = padded_shape(datasets, counts[-1], n_lanes, normal)
     if init is not None:
-        init = _with_columns(padded_model(init, width), columns or p)
+        init = with_columns(padded_model(init, width), columns or p)
     # Nested families come first, so that their solutions can start the others.
     families = sorted(families, key=lambda family: (not family._gram_suffices, len(family._nests)))
     for members, slots in groups(datasets, normal):
@@ -272,12 +272,12 @@ def fit_all(
             if compress not in stacks:
                 with one_blas_thread():
                     packed = pack(group, slots, options.floor, compress, columns)
-                stacks = {compress: _placed(packed, mesh)}
+                stacks = {compress: placed(packed, mesh)}
             stack, layout = stacks[compress]
             if compress and slots > 1:
-                layout = replace(layout, in_turn=_QUICK_LANES)
+                layout = replace(layout, in_turn=QUICK_LANES)
             likelihood = FactorLikelihood(stack, padded, width, options.settings(family))
-            starts = _FactorStarts(likelihood, options.seed, p, counts[-1], options.floor)
+            starts = FactorStarts(likelihood, options.seed, p, counts[-1], options.floor)
             cells = solved[family.name] = _cases(group, counts, nested)
             if options.penalize_uniquenesses:
                 with one_blas_thread():

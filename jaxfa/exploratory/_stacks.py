@@ -14,11 +14,11 @@ from jaxfa.exploratory._doubts import WILD
 from jaxfa.exploratory._found import Found
 from jaxfa.exploratory._packing import gram_shape, pack_grams, stack_size
 from jaxfa.exploratory._search import (
-    _FIRST_WAVE,
-    _QUICK_LANES,
-    _FactorStarts,
-    _placed,
-    _with_columns,
+    FIRST_WAVE,
+    QUICK_LANES,
+    FactorStarts,
+    placed,
+    with_columns,
 )
 from jaxfa.families import Family
 
@@ -57,7 +57,7 @@ def _report(cells: list[Maximum], measures: Measures, n_factors: int, floor: flo
         params.uniquenesses,
         params.family,
     )
-    standard = canonical(_with_columns(standard, scale.shape[1]))
+    standard = canonical(with_columns(standard, scale.shape[1]))
     jacobians = (-measures.n_obs * np.log(scale).sum(1)).tolist()
     outcomes, traces, unsure = [], [], []
     for cell, jacobian in zip(cells, jacobians, strict=True):
@@ -83,15 +83,15 @@ def fit_stacks(
 ) -> Iterator[tuple[slice, FoundStack]]:
     """As `fit_all`, with the same starts and steps. Yields some of the tables at a time."""
     count, p = measures.units.scale.shape
-    columns, width = gram_shape(p, n_factors, count * (options.n_starts or _FIRST_WAVE))
+    columns, width = gram_shape(p, n_factors, count * (options.n_starts or FIRST_WAVE))
     slots = 1 if count == 1 else stack_size(1 + p, p, normal=True)
     for some in chunks(count, slots):
         own = take(measures, some)
-        stack, layout = _placed(pack_grams(own.grams, slots, options.floor, columns), mesh)
+        stack, layout = placed(pack_grams(own.grams, slots, options.floor, columns), mesh)
         if slots > 1:
-            layout = replace(layout, in_turn=_QUICK_LANES)
+            layout = replace(layout, in_turn=QUICK_LANES)
         likelihood = FactorLikelihood(stack, family, width, options.settings(family))
-        starts = _FactorStarts(likelihood, options.seed, p, n_factors, options.floor)
+        starts = FactorStarts(likelihood, options.seed, p, n_factors, options.floor)
         cases = np.c_[np.arange(len(own.n_obs)), np.full(len(own.n_obs), n_factors)]
         cells = list(map(Maximum, own.n_obs.tolist(), cases))
         maximize(likelihood, options, cells, starts=starts, layout=layout, tick=tick)
