@@ -3,6 +3,7 @@
 import copy
 import pickle
 import warnings
+from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
@@ -26,7 +27,7 @@ def table(seed, n=120):
 
 
 def with_gaps(frame):
-    return frame.mask(np.random.default_rng(0).random(frame.shape) < 0.05)
+    return frame.mask(np.random.default_rng(0).random(frame.shape) < 0.05 * (frame.columns != "g"))
 
 
 def caught(call):
@@ -183,6 +184,11 @@ def test_the_methods_name_the_data_set(tables, fits):
         jaxfa.FitList([fits[0], jaxfa.fit_covariance(tables[0].cov(), 120, 2)]).standard_errors(
             "sandwich"
         )
+    state = fits[1]._state
+    empty = replace(state.found.model, loadings=state.found.model.loadings * [1, 0])
+    flat = jaxfa.FactorFit(replace(state, found=replace(state.found, model=empty)))
+    with pytest.raises(ValueError, match="In data set 1: The loadings of 'a' and 'b' do not span"):
+        jaxfa.FitList([fits[0], flat]).rotate("triangular")
     with pytest.raises(TypeError, match="Entry 1 of the list is str"):
         jaxfa.FitList([fits[0], "fit"]).standardized()
     with pytest.raises(TypeError, match="only with kind='bootstrap'"):
@@ -197,7 +203,7 @@ def test_a_criterion_of_ones_own(fits):
     for fit, named in zip(rotated, some.rotate("quartimax"), strict=True):
         np.testing.assert_allclose(fit.loadings, named.loadings, atol=1e-6)
     assert_same_errors(rotated)
-    with pytest.raises(ValueError, match="In data sets 0 and 1: The custom rotation has no finite"):
+    with pytest.warns(jaxfa.ConvergenceWarning, match="did not reach a minimum, in 2 of 2"):
         some.rotate(lambda pattern: jnp.nan * pattern.sum(), n_starts=2)
 
 
