@@ -9,7 +9,7 @@ import jaxfa
 from bench import data
 from bench.measure import Work
 from jaxfa._data.dataset import Dataset
-from jaxfa._search.rounds import Lanes, Layout, advance_lanes
+from jaxfa._search.lanes import Lanes, Layout, advance_lanes
 from jaxfa.core._likelihood import FactorLikelihood
 from jaxfa.core._problem import Params
 from jaxfa.core._starts import Kind, n_draws

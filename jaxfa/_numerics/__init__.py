@@ -1,6 +1,14 @@
 """How programs are compiled and kept. Nothing here knows of factor analysis."""
 
-from jaxfa._numerics.host import full_precision, on_host, one_blas_thread, platform, workers
+from jaxfa._numerics.devices import (
+    accelerator_bytes,
+    block_cells,
+    block_rows,
+    is_out_of_memory,
+    platform,
+    with_float64,
+)
+from jaxfa._numerics.host import full_precision, on_host, one_blas_thread, workers
 from jaxfa._numerics.linalg import (
     eigh,
     identity_like,

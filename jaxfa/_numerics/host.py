@@ -5,13 +5,14 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from functools import cache, wraps
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import jax
 from threadpoolctl import ThreadpoolController
 
+from jaxfa._numerics.devices import default_device, fallback
 from jaxfa._numerics.machine import usable_cores
 
 P = ParamSpec("P")
@@ -51,7 +52,9 @@ def _check_not_forked() -> None:
 def on_host() -> Iterator[None]:
     """The front door's own settings. Of the caller's, only the default device bears on it."""
     _check_not_forked()
+    cpu = fallback()
     with (
+        nullcontext() if cpu is None else jax.default_device(cpu),
         jax.enable_x64(True),
         jax.numpy_dtype_promotion("standard"),
         # It places its own arrays, which come from NumPy and go back there.
@@ -66,20 +69,9 @@ def on_host() -> Iterator[None]:
         yield
 
 
-def _default_device() -> Any:
-    """A device, the name of a platform, or None."""
-    return jax.config.jax_default_device  # type: ignore[attr-defined]
-
-
-def platform() -> str:
-    """That of the default device, which `jax.default_backend` ignores."""
-    device = _default_device()
-    return jax.default_backend() if device is None else getattr(device, "platform", device)
-
-
 def on_this_device(function: Callable[P, T]) -> Callable[P, T]:
     """For another thread to call, which `with jax.default_device(...)` would not reach."""
-    device = _default_device()
+    device = default_device()
 
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         with jax.default_device(device):

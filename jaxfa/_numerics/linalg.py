@@ -1,7 +1,7 @@
 """Two factorisations that are safe to batch and to differentiate.
 
 On jax 0.10, two batched LAPACK calls in one program can wait for each other for ever when cores
-are few. Nothing here issues one: a batch is either factorised in plain JAX or taken in turn.
+are few. Nothing here issues one: on a CPU a batch is factorised in plain JAX or taken in turn.
 """
 
 import jax
@@ -9,7 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import custom_vmap
 
+from jaxfa._numerics.devices import platform
 from jaxfa._numerics.host import full_precision
+
+# Elimination takes a pass for each column. Beyond this many, an accelerator uses its own library.
+_MOST_PASSES = 16
 
 
 def transpose(matrices: Array) -> Array:
@@ -35,14 +39,20 @@ def _eliminate(matrices: Array) -> Array:
     return jnp.moveaxis(work[:, size:], -1, 0).reshape(matrices.shape)
 
 
+def _factorise(matrices: Array) -> Array:
+    lower = jax.lax.linalg.cholesky(matrices, symmetrize_input=False)
+    return jax.lax.linalg.triangular_solve(lower, identity_like(lower), left_side=True, lower=True)
+
+
 @custom_vmap
 def _inverse_cholesky(matrices: Array) -> Array:
     size = matrices.shape[-1]
-    if matrices.size != size * size:
+    if matrices.size == size * size:
+        return _factorise(matrices.reshape(size, size)).reshape(matrices.shape)
+    if size <= _MOST_PASSES or platform() == "cpu":
         return _eliminate(matrices)
-    lower = jax.lax.linalg.cholesky(matrices.reshape(size, size), symmetrize_input=False)
-    root = jax.lax.linalg.triangular_solve(lower, identity_like(lower), left_side=True, lower=True)
-    return root.reshape(matrices.shape)
+    # The arrays may yet be on a CPU, whatever the default device is.
+    return jax.lax.platform_dependent(matrices, cpu=_eliminate, default=_factorise)
 
 
 _inverse_cholesky.def_vmap(lambda size, batched, matrices: (_inverse_cholesky(matrices), True))

@@ -74,12 +74,12 @@ def _fill(entry: Entry, call: Call, quick: bool, wanted: Callable[[], bool] = la
             _in_background(store.save, path, executable)
 
 
-def _run(entry: Entry, call: Call, quick: bool) -> Any:
+def _run(entry: Entry, call: Call, quick: bool, finish: Callable[[Any], Any]) -> Any:
     while (run := entry.run) is None:
         with compiling():
             _fill(entry, call, quick)
     try:
-        return jax.device_get(run(*call.leaves))
+        return finish(run(*call.leaves))
     except jax.errors.JaxRuntimeError:
         if run is not entry.loaded:
             raise
@@ -87,7 +87,7 @@ def _run(entry: Entry, call: Call, quick: bool) -> Any:
     with entry.lock:
         if entry.run is run:
             entry.run = None
-    return _run(entry, call, quick)
+    return _run(entry, call, quick, finish)
 
 
 def _needs_jit(call: Call) -> bool:
@@ -111,11 +111,18 @@ class Program(Generic[P]):
         self.quick: Program[P] = self if quick else Program(function, static, quick=True)
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> Any:
+        return self._call(args, kwargs, jax.device_get)
+
+    def kept(self, *args: P.args, **kwargs: P.kwargs) -> Any:
+        """The same call, but its results stay on the device, for another program to take."""
+        return self._call(args, kwargs, jax.block_until_ready)
+
+    def _call(self, args: Any, kwargs: Any, finish: Callable[[Any], Any]) -> Any:
         with on_host():
             call = self._arguments.split(args, kwargs)
             if _needs_jit(call):
-                return jax.device_get(self._through_jit(*args, **kwargs))
-            return _run(entry_for(call, self._variant), call, self._quick)
+                return finish(self._through_jit(*args, **kwargs))
+            return _run(entry_for(call, self._variant), call, self._quick, finish)
 
     def prepare(self, *args: P.args, **kwargs: P.kwargs) -> None:
         """Begin to load or compile the program for such arguments, and return at once."""

@@ -69,6 +69,11 @@ def _inverse_hessian(
     return (blank, blank, blank[:, 0]), _update_limited, times
 
 
+def ascent_numbers(n_params: int) -> int:
+    """The size of what stands for the inverse Hessian, for at most so many parameters."""
+    return max(min(n_params, _DENSE_UP_TO) ** 2, 2 * _MEMORY * n_params)
+
+
 @pytree
 class Ascent:
     """All that BFGS needs to go on. `memory` stands for the inverse Hessian."""

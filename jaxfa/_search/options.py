@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxfa._messages import number_between, one_of, quoted, whole_number
+from jaxfa._numerics import with_float64
 from jaxfa.core import Settings, default_floor, default_tolerance
 from jaxfa.families import SKEWNESS, Family, Interval, read_family
 
@@ -192,4 +193,4 @@ def read_devices(devices: Any) -> Mesh | None:
         raise TypeError(
             f"devices must be JAX devices or a Mesh, as from jax.devices(): {devices!r}."
         )
-    return Mesh(flat, ("jaxfa",))
+    return Mesh(np.array(with_float64(list(flat))), ("jaxfa",))

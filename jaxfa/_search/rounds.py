@@ -1,16 +1,13 @@
 """Advance many starts, each a *lane*, in rounds, and retire those that are done or hopeless."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.sharding import Mesh, PartitionSpec
 
-from jaxfa._numerics import program, pytree, take, workers
+from jaxfa._numerics import on_host, program, take, workers
 from jaxfa._optimize import (
     GIVEN,
     TRACE_LENGTH,
@@ -19,81 +16,22 @@ from jaxfa._optimize import (
     Progress,
     begin_ascent,
     merit,
-    no_progress,
     quasi_newton,
 )
+from jaxfa._search.lanes import Lanes, Layout, advance_lanes
+from jaxfa._search.lockstep import Lockstep, Sizes
 
 # Steps between two looks at the lanes. Most starts converge within the first round.
 _ROUND = 60
-# The lanes of one call that fill an accelerator.
-_LANES_TOGETHER = 1024
 # The multiplications that one call may take. That keeps it to seconds, which matters because
 # Ctrl-C cannot stop it, and keeps its memory bounded.
 WORK_PER_CALL = 3e9
+# The same on an accelerator, whose memory is counted apart. It is a guess, and not a measurement.
+_WORK_TOGETHER = 3e11
 # BFGS from a cold start seldom needs more steps than this. It forgets the curvature between rounds.
 _USUAL_STEPS = 200
 # A lane is dropped if this many times its recent gain would not bring it up to the best.
 _OPTIMISM = 20
-
-
-@pytree
-class Lanes:
-    """Starts to be advanced; every field has one entry a lane.
-
-    Attributes:
-        case: The argument of `Objective.case`. It is data, so another causes no compilation.
-        params, kind, draws: The arguments of `Objective.begin`.
-        budget: The most steps to take. Zero marks padding.
-    """
-
-    case: Any
-    params: Any
-    kind: Any
-    draws: Any
-    budget: Any
-
-
-@dataclass(frozen=True)
-class Layout:
-    """How lanes are laid over the hardware.
-
-    Attributes:
-        together: Whether a device runs its lanes in lockstep, under `vmap`, or one after another.
-            An accelerator needs the first to be kept busy. On a CPU the second is faster, since no
-            lane waits for another.
-        mesh: If given, the lanes are divided among its devices.
-        divides_rows: Whether the data's rows are sharded instead, so that all work on one lane.
-        in_turn: The lanes of one call when they are not together: enough to hide its cost.
-    """
-
-    together: bool = False
-    mesh: Mesh | None = None
-    divides_rows: bool = False
-    in_turn: int = 32
-
-
-@program("layout", "finishing")
-def advance_lanes(
-    objective: Objective, lanes: Lanes, tol: Any, layout: Layout, finishing: bool
-) -> Progress:
-    def run_all(objective: Objective, lanes: Lanes, tol: Array) -> Progress:
-        def run(lane: Lanes) -> Progress:
-            own = objective.case(lane.case)
-            if finishing:
-                return quasi_newton(own, lane.params, lane.budget, tol).progress
-            return own.ascend(own.begin(lane.params, lane.kind, lane.draws), lane.budget, tol)
-
-        def run_unless_padding(lane: Lanes) -> Progress:
-            return jax.lax.cond(lane.budget > 0, run, lambda _: no_progress(lane.params), lane)
-
-        return jax.vmap(run)(lanes) if layout.together else jax.lax.map(run_unless_padding, lanes)
-
-    if layout.mesh is None:
-        return run_all(objective, lanes, jnp.asarray(tol))
-    whole, split = PartitionSpec(), PartitionSpec(layout.mesh.axis_names)
-    return jax.shard_map(
-        run_all, mesh=layout.mesh, in_specs=(whole, split, whole), out_specs=split, check_vma=False
-    )(objective, lanes, tol)
 
 
 @program()
@@ -113,10 +51,16 @@ class Rounds:
     tol: float
     max_iter: int
     tick: Callable[[], None]
+    sizes: Sizes = field(default_factory=Sizes)
 
     @property
     def _steps_at_once(self) -> int:
-        return int(WORK_PER_CALL // self.objective.work)
+        work = _WORK_TOGETHER if self.layout.together else WORK_PER_CALL
+        return int(work // self.objective.work)
+
+    @property
+    def _needs_pieces(self) -> bool:
+        return self.objective.patience == 0 and self._steps_at_once < _USUAL_STEPS
 
     def _in_pieces(self, lane: Lanes) -> Progress:
         """One climb of BFGS that is too long for a call, as a batch of one."""
@@ -127,15 +71,27 @@ class Rounds:
             self.tick()
         return take(state.progress, None)
 
+    def _in_pieces_on_device(self, lane: Lanes) -> Progress:
+        """The same, while the state of BFGS stays on an accelerator."""
+        state, taken, running = _continue.kept(self.objective, lane, self.tol, None), 0, True
+        while running:
+            budget = np.minimum(lane.budget, taken + max(self._steps_at_once, 1))
+            state = _continue.kept(self.objective, replace(lane, budget=budget), self.tol, state)
+            with on_host():
+                news = jax.device_get(replace(state.progress, params=None, trace=None))
+            taken, running = int(news.n_steps), news.running(lane.budget)
+            self.tick()
+        with on_host():
+            return take(jax.device_get(state.progress), None)
+
     def _advance(
         self, lanes: Lanes, index: np.ndarray, finishing: bool
     ) -> Iterator[tuple[np.ndarray, Progress]]:
         """Some of the lanes at a time, and their progress."""
         objective, layout, (pool, n_workers) = self.objective, self.layout, workers()
-        most = _LANES_TOGETHER if layout.together else layout.in_turn
-        capacity = int(np.clip(self._steps_at_once // _ROUND, 1, most))
+        capacity = int(np.clip(self._steps_at_once // _ROUND, 1, layout.in_turn))
         capacity *= 1 if layout.mesh is None else layout.mesh.size
-        threaded = not (layout.together or layout.mesh or layout.divides_rows)
+        threaded = not (layout.mesh or layout.divides_rows)
 
         def call(chunk: np.ndarray) -> Progress:
             padded = take(lanes, np.resize(chunk, capacity))
@@ -160,13 +116,30 @@ class Rounds:
             for future in futures:
                 future.cancel()
 
-    def _round(
-        self, lanes: Lanes, alive: np.ndarray, finishing: np.ndarray, in_pieces: bool
+    def _together(
+        self, held: Lockstep, lanes: Lanes, index: np.ndarray, before: np.ndarray, finishing: bool
     ) -> Iterator[tuple[np.ndarray, Progress]]:
+        n_steps = _USUAL_STEPS if finishing else int(lanes.budget[index].max(initial=_ROUND))
+        affordable = self._steps_at_once // n_steps
+        for called in held.advance(lanes, index, before, self.tol, finishing, affordable):
+            yield called
+            self.tick()
+
+    def _round(
+        self,
+        lanes: Lanes,
+        alive: np.ndarray,
+        finishing: np.ndarray,
+        before: np.ndarray,
+        held: Lockstep | None,
+    ) -> Iterator[tuple[np.ndarray, Progress]]:
+        climb = self._in_pieces_on_device if self.layout.together else self._in_pieces
         for phase in (False, True):
             index = np.flatnonzero(alive & (finishing == phase))
-            if in_pieces:
-                yield from ((at, self._in_pieces(take(lanes, at[0]))) for at in index[:, None])
+            if self._needs_pieces:
+                yield from ((at, climb(take(lanes, at[0]))) for at in index[:, None])
+            elif held is not None:
+                yield from self._together(held, lanes, index, before, phase)
             elif index.size:
                 yield from self._advance(lanes, index, phase)
 
@@ -184,9 +157,11 @@ class Rounds:
             np.zeros(count),
         )
         blank = np.full(count, -np.inf), np.zeros(count, int), *np.zeros((3, count), bool), None
-        ends = Progress(jax.tree.map(np.copy, lanes.params), *blank)
+        in_pieces, held = self._needs_pieces, None
+        if self.layout.together and not in_pieces:
+            held = Lockstep(self.objective, lanes, self.layout, self.sizes)
+        ends = Progress(None if held else jax.tree.map(np.copy, lanes.params), *blank)
         traces: list[list[np.ndarray]] = [[] for _ in range(count)]
-        in_pieces = patience == 0 and self._steps_at_once < _USUAL_STEPS
         longest = int(np.clip(self._steps_at_once, _ROUND // 4, TRACE_LENGTH))
         length = min(_ROUND, patience or _ROUND, longest)
         while alive.any():
@@ -194,7 +169,7 @@ class Rounds:
             budget = np.where(finishing & ~ends.collapsed, whole, length)
             lanes = replace(lanes, budget=np.minimum(budget, self.max_iter - ends.n_steps))
             before = ends.objective.copy()
-            for index, later in self._round(lanes, alive, finishing, in_pieces):
+            for index, later in self._round(lanes, alive, finishing, before, held):
                 joined = take(ends, index).then(later, self.tol)
                 for old, new in zip(*map(jax.tree.leaves, (ends, joined)), strict=True):
                     old[index] = new
@@ -216,4 +191,4 @@ class Rounds:
                 finishing |= ends.stalled | (ends.n_steps >= patience)
             lanes = replace(lanes, params=ends.params, kind=np.full(count, GIVEN))
             length = min(2 * length, longest)
-        return ends, traces
+        return (replace(ends, params=held.params()) if held else ends), traces

@@ -7,10 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxfa._numerics import on_host, one_blas_thread, platform, stacked, take, unstacked
+from jaxfa._numerics import on_host, one_blas_thread, stacked, take, unstacked
 from jaxfa._optimize import GIVEN, SAME_MAXIMUM, Objective, merit
+from jaxfa._search.lanes import Lanes, Layout
 from jaxfa._search.options import Options
-from jaxfa._search.rounds import Lanes, Layout, Rounds
+from jaxfa._search.rounds import Rounds
 
 # The starts of each wave after the first.
 _WAVE = 24
@@ -221,7 +222,7 @@ def maximize(
     )
     if layout is None:
         with on_host():
-            objective, layout = jax.device_put(objective), Layout(platform() != "cpu")
+            objective, layout = jax.device_put(objective), Layout.suiting()
     max_iter = min(options.max_iter, np.iinfo(np.int32).max)
     rounds = Rounds(objective, layout, options.tol, max_iter, tick)
     size = len(cases) * sum(map(np.size, jax.tree.leaves(starts.objective.start(None))))

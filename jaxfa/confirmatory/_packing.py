@@ -8,7 +8,15 @@ from typing import Any
 import numpy as np
 
 from jaxfa._data import runs
-from jaxfa._numerics import padded, padded_columns, padded_rows, rounded_up, stacked, take
+from jaxfa._numerics import (
+    block_cells,
+    padded,
+    padded_columns,
+    padded_rows,
+    rounded_up,
+    stacked,
+    take,
+)
 from jaxfa.confirmatory._frame import Frame
 from jaxfa.confirmatory._observations import Observations
 from jaxfa.core import Cell, Entries, PathLikelihood, PathParams, Slabs, Ties
@@ -133,7 +141,8 @@ class Packer:
     def _complete_layout(self) -> tuple[np.ndarray, np.ndarray, None]:
         members = self._members(True)
         mean = -(-sum(map(len, members)) // len(members))
-        length = padded_rows(min(mean, _SLAB_CELLS // self._sizes[0]))
+        p = self._sizes[0]
+        length = padded_rows(min(mean, block_cells(mean * p, _SLAB_CELLS) // p))
         pattern = self.observations.sample.dataset.patterns[1]
         return *_slabs([_blocks(pattern, own, length) for own in members], 1), None
 
@@ -145,7 +154,8 @@ class Packer:
         layouts = {r: [_blocks(pattern, own, r) for own in members] for r in _BLOCK_ROWS}
         counts = {r: sum(map(len, blocks)) for r, blocks in layouts.items()}
         length = min(counts, key=lambda r: counts[r] * (width * (p + width) ** 2 + 2 * r * p * p))
-        most = _SLAB_CELLS // ((length + width) * (p + width))
+        cells = (length + width) * (p + width)
+        most = block_cells(counts[length] * cells, _SLAB_CELLS) // cells
         size = rounded_up(min(-(-counts[length] // len(members)), most), _LEAST_BLOCKS)
         group, index = _slabs(layouts[length], size)
         missing = np.argsort(patterns, axis=1, kind="stable")[:, :width]

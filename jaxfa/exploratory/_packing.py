@@ -7,7 +7,7 @@ from itertools import groupby
 import numpy as np
 
 from jaxfa._data import Dataset, chunks, gram_root
-from jaxfa._numerics import padded_columns, padded_rows, rounded_up, take
+from jaxfa._numerics import block_rows, padded_columns, padded_rows, rounded_up, take
 from jaxfa.core import Problem, Rows, step_work
 
 # Data sets up to this many rows share one shape.
@@ -53,6 +53,7 @@ def _shape(n: int, p: int, exact: int | None, compressed: bool) -> tuple[int, in
     """The padded number of rows, which is `exact` if that is given, and the block size."""
     block = max(_LEAST_ROWS, 1 << int(np.log2(max(1, _BLOCK_CELLS // p))))
     if n * p > _BLOCKED_FROM and n > block:
+        block = block_rows(n, p, block)
         return -(-n // block) * block, block
     if exact is not None:
         return exact, None

@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxfa._data import Dataset
-from jaxfa._numerics import on_host, one_blas_thread, platform, program, stacked, unstacked
+from jaxfa._numerics import on_host, one_blas_thread, program, stacked, unstacked
 from jaxfa._search import FEWEST_STARTS, Layout, Maximum, Options, Start, Starts, maximize
 from jaxfa.core import (
     FactorLikelihood,
@@ -213,8 +213,7 @@ def _penalize(
 
 def placed(stack: Problem, mesh: Mesh | None) -> tuple[Problem, Layout]:
     """A mesh divides the rows of a data set that is large enough for blocks, or else the lanes."""
-    kind = platform() if mesh is None else mesh.devices.flat[0].platform
-    rows, layout = stack.rows, Layout(together=kind != "cpu", mesh=mesh)
+    rows, layout = stack.rows, Layout.suiting(mesh)
     shardings: Any = None if mesh is None else NamedSharding(mesh, PartitionSpec())
     if mesh is not None and rows.block is not None:
         n, spare = rows.weights.shape[1], -rows.weights.shape[1] % mesh.size
@@ -229,7 +228,7 @@ def placed(stack: Problem, mesh: Mesh | None) -> tuple[Problem, Layout]:
             stack = jax.tree.map(
                 lambda x, flag: np.pad(x, widths[: x.ndim]) if flag else x, stack, by_row
             )
-        layout = Layout(together=False, divides_rows=True)
+        layout = Layout.suiting(mesh, divides_rows=True)
     with on_host():
         return jax.device_put(stack, shardings), layout
 

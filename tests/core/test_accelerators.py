@@ -9,8 +9,9 @@ import pytest
 from jaxfa import core
 from jaxfa._data.dataset import Dataset
 from jaxfa._inference.autodiff import derivatives_along
+from jaxfa._numerics import inverse_cholesky
 from jaxfa._numerics.host import full_precision
-from jaxfa._search.rounds import Lanes, Layout, advance_lanes
+from jaxfa._search.lanes import Lanes, Layout, advance_lanes
 from jaxfa.core._likelihood import FactorLikelihood
 from jaxfa.core._model import to_params
 from jaxfa.core._starts import blank_params, n_draws
@@ -60,6 +61,20 @@ def test_it_lowers_for_cuda_with_no_host_traffic_and_exact_products(name, monkey
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products
     assert all("HIGHEST" in product for product in products)
+
+
+def test_a_batch_of_large_matrices_is_factorised_in_one_call_except_on_a_cpu(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    matrices = np.eye(20) + np.arange(1.0, 4)[:, None, None]
+    roots = jax.jit(jax.vmap(inverse_cholesky))
+    cuda, cpu = (
+        jax.export.export(roots, platforms=[name])(matrices).mlir_module()
+        for name in ("cuda", "cpu")
+    )
+    assert "stablehlo.while" not in cuda
+    assert "lapack" not in cpu
+    expected = np.linalg.inv(np.linalg.cholesky(matrices))
+    np.testing.assert_allclose(roots(matrices), expected, atol=1e-12)
 
 
 @pytest.mark.slow

@@ -9,7 +9,7 @@ import pytest
 import jaxfa
 from jaxfa._data.dataset import Dataset
 from jaxfa._numerics import programs
-from jaxfa._search.rounds import Lanes, Layout, advance_lanes
+from jaxfa._search.lanes import Lanes, Layout, advance_lanes
 from jaxfa.core._likelihood import FactorLikelihood
 from jaxfa.core._starts import Kind, n_draws
 from jaxfa.exploratory import _packing as packing

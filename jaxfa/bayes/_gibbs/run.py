@@ -15,10 +15,10 @@ from jax import Array
 
 from jaxfa._numerics import (
     AnyArray,
+    accelerator_bytes,
     on_host,
     padded_columns,
     padded_rows,
-    platform,
     program,
     stacked,
     take,
@@ -115,7 +115,7 @@ def _chunk(
 
 def _teams(n_chains: int) -> np.ndarray:
     """The chains of each core. The teams are of one size, so that they share a program."""
-    cores = workers()[1] if platform() == "cpu" else 1
+    cores = 1 if accelerator_bytes() else workers()[1]
     count = max(k for k in range(1, cores + 1) if n_chains % k == 0)
     return np.arange(n_chains).reshape(count, -1)
 
