@@ -66,7 +66,7 @@ docs: $(RUNTIME)
 
 bench: $(RUNTIME)
 	$(INSTALL) '.[bench]'
-	$(BIN)/python -m bench
+	$(BIN)/python -m bench $(PARTS)
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

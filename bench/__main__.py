@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bench import analyses, ours
+from bench import analyses, gpu, ours
 from bench.measure import Measurement, in_python, measure
 from bench.rows import ROWS, Row
 
@@ -83,11 +83,12 @@ def main() -> None:
         "parts",
         nargs="*",
         help=f"tables ({', '.join(TABLES)}); analyses, for {', '.join(ANALYSES)}; "
+        "gpu, to compare a GPU with the CPU; "
         f"or rows to print only ({', '.join(ROWS)})",
     )
-    parts = parser.parse_args().parts or list(TABLES)
+    parts = parser.parse_args().parts or [*TABLES, "gpu"]
     chosen = [name for part in parts for name in (ANALYSES if part == "analyses" else [part])]
-    if unknown := set(chosen) - {*TABLES, *ROWS}:
+    if unknown := set(chosen) - {*TABLES, *ROWS, "gpu"}:
         parser.error(f"no such table or row: {', '.join(sorted(unknown))}")
     if rows := [name for name in chosen if name in ROWS]:
         list(shown(peers_table(rows)))
@@ -95,6 +96,8 @@ def main() -> None:
         table = "\n".join([f"<!-- {name} -->", "", *shown(TABLES[name]()), "", "<!-- end -->"])
         page = re.sub(f"<!-- {name} -->.*?<!-- end -->", table, PAGE.read_text(), flags=re.S)
         PAGE.write_text(page)
+    if "gpu" in chosen:
+        list(shown(gpu.table()))
 
 
 if __name__ == "__main__":
