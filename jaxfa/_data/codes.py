@@ -219,7 +219,7 @@ def _near_ends(ordered: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray,
     """The values near the ends of sorted columns, of which `_is_code` can convict only some.
 
     Returns:
-        Each one's column and value, whether it is written as codes are, and whether it recurs
+        Each one's column and place, whether it is written as codes are, and whether it recurs
         beyond a wide gap.
     """
     steps = np.diff(ordered, axis=1, prepend=ordered[:, :1])
@@ -235,7 +235,7 @@ def _near_ends(ordered: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray,
     nines, whole = np.isin(values, [*filter(_is_nines, large)]), values % 1 == 0
     fractional = np.isin(every, column[(values < 0) & ~whole])
     negative = whole & (values <= -1) & ~fractional[column]
-    return column, values, nines | negative | (whole & recurs), recurs & vast[column]
+    return column, place, nines | negative | (whole & recurs), recurs & vast[column]
 
 
 def _implicated(ordered: np.ndarray) -> np.ndarray:
@@ -243,16 +243,34 @@ def _implicated(ordered: np.ndarray) -> np.ndarray:
 
     They have a value near an end that could be convicted, there or in another column.
     """
-    column, values, marked, apart = _near_ends(ordered)
+    column, place, marked, apart = _near_ends(ordered)
+    values = ordered[column, place]
     return np.isin(np.arange(len(ordered)), column[np.isin(values, values[marked]) | apart])
+
+
+def _may_lie_apart(ordered: np.ndarray) -> np.ndarray:
+    """Marks the values of sorted, complete columns that lie as a code must, to be convicted."""
+    steps = np.diff(ordered, axis=1)
+    ranks = np.cumsum(steps > 0, axis=1, dtype=np.int32)
+    low, high = ranks <= _MOST_CODES, ranks > ranks[:, -1:] - _MOST_CODES
+    # Whatever its ends lose, the scale has at least this range, up to rounding.
+    inner = 0.99 * (steps * ~(low | high)).sum(axis=1, keepdims=True)
+    least = np.where(steps > 0, steps, np.inf).min(axis=1, keepdims=True)
+    wide = steps >= np.maximum(_SLIGHT * inner, _LEAST_STEPS * least)
+    # Negative codes under a scale that is not negative need no such gap.
+    flags = (ordered <= -1) & (low & (ordered[:, 1:] >= 0)).any(axis=1, keepdims=True)
+    flags[:, :-1] |= np.logical_or.accumulate((wide & low)[:, ::-1], axis=1)[:, ::-1]
+    flags[:, 1:] |= np.logical_or.accumulate(wide & high, axis=1)
+    return flags
 
 
 def may_hold_codes(ordered: np.ndarray) -> np.ndarray:
     """Marks sorted, complete columns. `find_codes` finds none in a table with no such column."""
     suspects, flags = _suspects(ordered, ordered[:, [0, -1]].T), np.zeros(len(ordered), bool)
     if len(suspects):
-        column, _, marked, apart = _near_ends(ordered[suspects])
-        flags[suspects[column[marked | apart]]] = True
+        ordered = ordered[suspects]
+        column, place, marked, apart = _near_ends(ordered)
+        flags[suspects[column[(marked | apart) & _may_lie_apart(ordered)[column, place]]]] = True
     return flags
 
 

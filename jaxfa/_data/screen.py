@@ -7,7 +7,7 @@ too, and are left to that. A check that is added there needs its counterpart her
 import numpy as np
 
 from jaxfa._data.bookkeeping import may_end_in_totals, may_identify
-from jaxfa._data.codes import SKETCH_ROWS, may_hold_codes
+from jaxfa._data.codes import SKETCH_ROWS, find_codes, may_hold_codes
 from jaxfa._data.dataset import plain_centre_and_scale
 from jaxfa._data.dependence import OFFSET_ROUNDING, enough_rows
 from jaxfa._data.rounding import UNEXPLAINED
@@ -68,7 +68,11 @@ def screen(tables: np.ndarray) -> tuple[Measures, np.ndarray, np.ndarray]:
         ordered = columns.reshape(-1, columns.shape[-1])
         low, high = ordered[:, 0], ordered[:, -1]
         suspect = (high - low <= _LEAST_RANGE * np.abs(low)) | may_identify(ordered)
-        suspect = (suspect | may_hold_codes(ordered)).reshape(inflations.shape)
-        suspect |= ~(_MARGIN * inflations < 1 / UNEXPLAINED)
+        suspect = suspect.reshape(inflations.shape) | ~(_MARGIN * inflations < 1 / UNEXPLAINED)
+        coded = may_hold_codes(ordered).reshape(inflations.shape).any(1)
     measured = np.isfinite(measures.grams).all((1, 2)) & np.isfinite(measures.units.scale).all(1)
-    return measures, measured, measured & ~totalled & ~suspect.any(1)
+    cleared, every_row = measured & ~totalled & ~suspect.any(1), np.ones(tables.shape[1], bool)
+    # Whole numbers with long tails often might hold codes, and need only this one check.
+    for at in np.flatnonzero(cleared & coded).tolist():
+        cleared[at] = not find_codes(tables[at], every_row)
+    return measures, measured, cleared

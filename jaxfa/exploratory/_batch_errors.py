@@ -57,6 +57,7 @@ def _hessians(loadings: np.ndarray, P: np.ndarray, scatter: np.ndarray) -> np.nd
     def straight(square: np.ndarray, small: np.ndarray) -> np.ndarray:
         return square[:, :, None, :, None] * small[:, None, :, None, :]
 
+    # With its transpose this has G_ib G_ja one and a half times: once, and half for the pin.
     crossed = G[:, :, None, None, :] * (E - 0.75 * G).mT[:, None, :, :, None]
     both = (
         straight(P, loadings.mT @ E + C) - straight(U, C) + straight(G @ G.mT / 2, np.eye(q)[None])
@@ -85,10 +86,8 @@ def _view_of_all(states: Sequence[State]) -> View:
 def _roots(states: Sequence[State]) -> tuple[np.ndarray, np.ndarray]:
     """For fits of one shape and view, the root of each `Uncertainty`, and which of them hold."""
     model = stacked([state.found.model for state in states])
-    scale, (k, p, q) = (
-        np.array([state.source.units.scale for state in states]),
-        model.loadings.shape,
-    )
+    k, p, q = model.loadings.shape
+    scale = np.array([state.source.units.scale for state in states])
     loadings, psi = model.loadings / scale[..., None], model.uniquenesses / scale**2
     means, scatter = _moments(states)
     sigma = loadings @ loadings.mT + psi[..., None] * np.eye(p)

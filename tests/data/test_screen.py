@@ -8,6 +8,7 @@ import pytest
 
 import jaxfa
 from jaxfa._data import read_batch, read_sample
+from jaxfa._data.codes import find_codes, may_hold_codes
 from jaxfa._data.dataset import plain_centre_and_scale
 from jaxfa._data.screen import screen
 from jaxfa.core import centre_and_scale
@@ -17,7 +18,8 @@ KINDS = {
     "continuous": lambda x: x,
     "rounded": lambda x: (3 * x + 20).round(1),
     "ratings": lambda x: np.clip(np.round(x + 3), 1, 5),
-    "whole": lambda x: np.round(15 * x + 500),
+    "whole": lambda x: np.round(15 * x + 100),
+    "counts": lambda x: np.round(np.exp(x / 2 + 2)),
     "binary": lambda x: 1.0 * (x > 0),
     "skewed": np.exp,
 }
@@ -81,9 +83,23 @@ def test_no_table_is_cleared_that_the_checks_would_speak_of(kind):
     assert [said(read_sample, tables[at]) for at in np.flatnonzero(cleared)] == [[]] * cleared.sum()
 
 
-@pytest.mark.parametrize("kind", ["continuous", "ratings", "binary"])
+@pytest.mark.parametrize("kind", ["continuous", "rounded", "ratings", "binary"])
 def test_sound_tables_are_cleared(kind):
     assert screen(np.array([sound(seed, kind) for seed in range(20)]))[2].all()
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_codes_are_found_only_where_the_screen_allows_for_them(kind):
+    rng, found = np.random.default_rng(1), 0
+    for seed in range(40):
+        table = sound(seed, kind)[:, :2]
+        gap = np.ptp(table) * rng.choice([0.1, 0.4, 3])
+        codes = [-1, -9, 0, 9, 99, table.max() + gap, np.round(table.max() + gap)]
+        table[: rng.integers(1, 12), : rng.integers(1, 3)] = rng.choice(codes)
+        if find_codes(table, np.ones(N, bool)):
+            found += 1
+            assert may_hold_codes(np.sort(table.T)).any()
+    assert found > 3
 
 
 def test_what_is_wrong_with_a_container_is_still_said():
