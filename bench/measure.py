@@ -15,7 +15,9 @@ import warnings
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -32,9 +34,18 @@ subprocess.run(sys.argv[1:], check=True)
 print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 """
 
+
+@dataclass(frozen=True)
+class Prepared:
+    """Work that needs a new argument for each call. Making that is not timed."""
+
+    prepare: Callable[[], Any]
+    work: Callable[[Any], list[float]]
+
+
 # Does the work once, and returns the log-likelihood of each model that it fitted. A sampler
 # returns its draws instead, flattened from (chains, draws, parameters).
-Work = Callable[[], list[float] | np.ndarray]
+Work = Callable[[], list[float] | np.ndarray] | Prepared
 
 
 @dataclass(frozen=True)
@@ -66,7 +77,7 @@ def in_python(case: Callable[..., Work], *arguments: int) -> Side:
     """`case` prepares its data and returns the work to be timed."""
     names = [case.__module__, case.__name__, *map(str, arguments)]
     command = [sys.executable, "-m", "bench.measure", *names]
-    return Side(lambda folder: command, compiles=case.__module__ == "bench.ours")
+    return Side(lambda folder: command, compiles=case.__module__ in ("bench.ours", "bench.large"))
 
 
 def in_r(case: str, data: Callable[[], np.ndarray]) -> Side:
@@ -133,6 +144,8 @@ if __name__ == "__main__":
     module, name, *numbers = sys.argv[1:]
     work = getattr(importlib.import_module(module), name)(*map(int, numbers))
     for _ in sys.stdin:
+        # As a script, this module has a `Prepared` of its own, so `isinstance` would not tell.
+        call = work if callable(work) else partial(work.work, work.prepare())
         start = time.perf_counter()
-        results = work()
+        results = call()
         print(json.dumps([time.perf_counter() - start, *map(float, results)]), flush=True)

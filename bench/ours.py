@@ -9,6 +9,7 @@ import jaxfa
 from bench import data
 from bench.measure import Work
 from jaxfa._data.dataset import Dataset
+from jaxfa._numerics import one_blas_thread
 from jaxfa._search.lanes import Lanes, Layout, advance_lanes
 from jaxfa.core._likelihood import FactorLikelihood
 from jaxfa.core._problem import Params
@@ -145,7 +146,8 @@ def t_steps(n: int, count: int) -> Work:
     likelihood = FactorLikelihood(stack, StudentT(), 5)
 
     def work() -> list[float]:
-        progress = advance_lanes(likelihood, lanes, 0.0, Layout(), False)
+        with one_blas_thread():  # As in every search.
+            progress = advance_lanes(likelihood, lanes, 0.0, Layout(), False)
         assert progress.n_steps[0] == count
         return []
 

@@ -9,7 +9,8 @@ from importlib.util import find_spec
 
 import numpy as np
 
-from bench import data, ours, python_peers
+from bench import data, large, ours, python_peers
+from bench.baseline import COMMIT, at_baseline, missing_baseline
 from bench.measure import Measurement, Side, Work, in_python, in_r
 
 
@@ -111,6 +112,11 @@ def many_row(
     peer = r_peer(name, case, lambda: np.vstack([*data.small_tables(count)]), package)
     scaled = replace(scaled_by(10_000 / count, peer.side), seconds=3)
     return Row(work, replace(side, seconds=4), [replace(peer, side=scaled)])
+
+
+def baseline_row(work: str, case: Callable[[], Work]) -> Row:
+    peer = Peer(f"jaxfa at {COMMIT}", at_baseline(case), missing_baseline)
+    return Row(work, in_python(case), [peer])
 
 
 ROWS = {
@@ -233,6 +239,9 @@ ROWS = {
         [python_peer("scikit-learn", python_peers.sklearn_wide, package="scikit-learn")],
     ),
     "gibbs": gibbs_row(),
+    "large_errors": baseline_row("errors of a t fit, 2,000 x 150, 5 factors, geomin", large.errors),
+    "large_gaps": baseline_row("t, 30,000 x 25 with 10% gaps, 5 factors", large.fit_with_gaps),
+    "large_summary": baseline_row("the summary of that fit", large.summary_with_gaps),
     "step": Row(
         "one t step, 1,000,000 x 50, 5 factors",
         scaled_by(1 / 4, in_python(ours.t_steps, 1_000_000, 4)),
