@@ -25,18 +25,23 @@ def identity_like(matrices: Array) -> Array:
 
 
 def _eliminate(matrices: Array) -> Array:
-    """Gaussian elimination on [A, I], with the batch on the last axis so that it vectorises."""
+    """Gaussian elimination on [A, I], with the batch on the last axis so that it vectorises.
+
+    Each column of A that has been cleared makes room for that column of the result.
+    """
     size = matrices.shape[-1]
-    both = jnp.concatenate([matrices, identity_like(matrices)], -1).reshape(-1, size, 2 * size)
-    position = jnp.arange(size)[:, None, None]
+    columns = jnp.arange(size)[None, :, None]
+    lines = columns.swapaxes(0, 1)
 
     def clear(k: Array, work: Array) -> Array:
-        row = work[k] * jax.lax.rsqrt(work[k, k])[None]
-        below = work - row[:size, None] * row[None]
-        return jnp.where(position > k, below, jnp.where(position == k, row[None], work))
+        scale = jax.lax.rsqrt(work[k, k])[None, None]
+        row = jnp.where(columns == k, 1, work[k][None]) * scale
+        below = jnp.where(columns == k, 0, work) - work[:, k][:, None] * scale * row
+        finished = jnp.where(lines == k, jnp.where(columns <= k, row, 0), work)
+        return jnp.where(lines > k, below, finished)
 
-    work = jax.lax.fori_loop(0, size, clear, jnp.moveaxis(both, 0, -1))
-    return jnp.moveaxis(work[:, size:], -1, 0).reshape(matrices.shape)
+    work = jax.lax.fori_loop(0, size, clear, jnp.moveaxis(matrices.reshape(-1, size, size), 0, -1))
+    return jnp.moveaxis(work, -1, 0).reshape(matrices.shape)
 
 
 def _factorise(matrices: Array) -> Array:

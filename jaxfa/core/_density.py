@@ -6,10 +6,12 @@ Over a row's observed columns, with r its residual and Sigma = L L' + Psi,
     r' Sigma^-1 r = e' Psi^-1 e + z' z,    log det Sigma = log det Psi - log det C.
 """
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfa._numerics import identity_like, inverse_cholesky, pytree, transpose
+from jaxfa._numerics import AnyArray, identity_like, inverse_cholesky, pytree, transpose
 from jaxfa.core._problem import Params, Problem, Rows
 from jaxfa.families import Distances
 
@@ -21,14 +23,14 @@ class Conditional:
     Attributes:
         root: (k, q, q). With W this, the covariance is C = W'W = (I + L' Psi^-1 L)^-1.
         scores: (n, q), the mean z.
-        errors: (n, p), the residual less L z; zero where missing.
+        errors: (n, p), the residual less L z; zero where missing. None if they were not kept.
         squared: (n,), the squared Mahalanobis distance, with the ridge if the rows have one.
         log_det: (n,), the log determinant of the scale matrix.
     """
 
     root: Array
     scores: Array
-    errors: Array
+    errors: AnyArray
     squared: Array
     log_det: Array
 
@@ -57,24 +59,31 @@ def residuals(params: Params, rows: Rows) -> Array:
     return rows.observed(rows.values - rows.design @ params.coefficients)
 
 
-def _condition(loadings: Array, variances: Array, residual: Array, rows: Rows) -> Conditional:
+def _regress(loadings: Array, weighted: Array, residual: Array, rows: Rows) -> tuple[Array, Array]:
+    """W and z. Applying W and W' in turn keeps the small errors of tiny uniquenesses."""
     p, q = loadings.shape
-    weighted = loadings / variances[:, None]
     if rows.complete:
-        gram = (loadings.T @ weighted)[None]
-    else:
-        outer = loadings[:, :, None] * weighted[:, None, :]
-        gram = (rows.masks() @ outer.reshape(p, q * q)).reshape(-1, q, q)
+        root = inverse_cholesky(jnp.eye(q, dtype=loadings.dtype) + loadings.T @ weighted)
+        return root[None], residual @ weighted @ root.T @ root
+    # With the rows on the last axis, the small products vectorise over them.
+    outer = (loadings.T[:, None] * weighted.T[None]).reshape(q * q, p)
+    gram = jnp.moveaxis((outer @ rows.masks().T).reshape(q, q, -1), -1, 0)
     root = inverse_cholesky(identity_like(gram) + gram)
-    # Applying the two triangular factors in turn keeps the small errors of tiny uniquenesses.
-    scores = rows.apply(transpose(root), rows.apply(root, residual @ weighted))
+    own = jnp.moveaxis(rows.spread(root), 0, -1)
+    whitened = (own * (weighted.T @ residual.T)[None]).sum(1)
+    return root, (own * whitened[:, None]).sum(0).T
+
+
+def _condition(loadings: Array, variances: Array, residual: Array, rows: Rows) -> Conditional:
+    root, scores = _regress(loadings, loadings / variances[:, None], residual, rows)
     errors = rows.observed(residual - scores @ loadings.T)
     # A sum of squares, where the Woodbury form would cancel.
     squared = errors**2 @ (1 / variances) + (scores**2).sum(1)
     if rows.ridge is not None:
         squared += rows.spread(rows.masks() @ (rows.ridge[0] / variances))
-    pivots = (root * identity_like(root)).sum(-1)
-    log_det = rows.masks() @ (rows.real() * jnp.log(variances)) - 2 * jnp.log(pivots).sum(1)
+    diagonal = jnp.eye(loadings.shape[1], dtype=root.dtype)[..., None]
+    pivots = (jnp.moveaxis(root, 0, -1) * diagonal).sum(0)
+    log_det = rows.masks() @ (rows.real() * jnp.log(variances)) - 2 * jnp.log(pivots).sum(0)
     return Conditional(
         root, scores, errors, squared, jnp.broadcast_to(rows.spread(log_det), squared.shape)
     )
@@ -103,18 +112,28 @@ def half_normal(params: Params, rows: Rows, given: Conditional) -> HalfNormal | 
     )
 
 
-def distances(params: Params, rows: Rows) -> Distances:
-    def measure(block: Rows) -> Distances:
-        given = conditionals(params, block)
-        half = half_normal(params, block, given[0])
-        return Distances(
-            squared=tuple(part.squared for part in given),
-            log_det=tuple(part.log_det for part in given),
-            dim=jnp.broadcast_to(block.spread(block.dims()), block.weights.shape),
-            slant=None if half is None else half.mean / half.spread,
-        )
+def _distances_given(params: Params, rows: Rows, given: tuple[Conditional, ...]) -> Distances:
+    half = half_normal(params, rows, given[0])
+    return Distances(
+        squared=tuple(part.squared for part in given),
+        log_det=tuple(part.log_det for part in given),
+        dim=jnp.broadcast_to(rows.spread(rows.dims()), rows.weights.shape),
+        slant=None if half is None else half.mean / half.spread,
+    )
 
-    measured = rows.map(measure)
+
+def distances_and_factors(params: Params, rows: Rows) -> tuple[Distances, Conditional]:
+    """For rows with patterns of their own and one error scale. The errors are left out."""
+
+    def measure(block: Rows) -> tuple[Distances, Conditional]:
+        (given,) = conditionals(params, block)
+        return _distances_given(params, block, (given,)), replace(given, errors=None)
+
+    return rows.map(measure)
+
+
+def distances(params: Params, rows: Rows) -> Distances:
+    measured = rows.map(lambda block: _distances_given(params, block, conditionals(params, block)))
     if rows.complete:  # A single entry, so that what depends on it alone is computed once.
         return measured._replace(dim=rows.dims())
     return measured

@@ -15,7 +15,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfa._numerics import AnyArray, pytree, transpose
-from jaxfa.core._density import HalfNormal, conditionals, distances, half_normal, residuals
+from jaxfa.core._density import (
+    Conditional,
+    HalfNormal,
+    conditionals,
+    distances,
+    half_normal,
+    residuals,
+)
 from jaxfa.core._problem import Params, Problem, Rows
 from jaxfa.families import Distances, Family
 
@@ -24,12 +31,14 @@ from jaxfa.families import Distances, Family
 class Latent:
     """Expectations for each row, times its case weight; tuples run over the error scales.
 
-    `tilt` is dl/d(slant), and None for a symmetric family.
+    `tilt` is dl/d(slant), and None for a symmetric family. `given` spares `scatter` a
+    factorisation for each row, if the pass that measured the rows kept it.
     """
 
     precision: tuple[Array, ...]
     probability: tuple[Array, ...]
     tilt: AnyArray
+    given: Conditional | None = None
 
 
 @pytree
@@ -90,7 +99,7 @@ def scatter(params: Params, rows: Rows, latent: Latent) -> Array:
 
 def _scatter(params: Params, rows: Rows, latent: Latent) -> Array:
     family, loadings, m = params.family, params.loadings, rows.design.shape[1]
-    (given,) = conditionals(params, rows)
+    given = latent.given or conditionals(params, rows)[0]
     half = half_normal(params, rows, given)
 
     def unobserved(factors: Array) -> Array:
@@ -100,23 +109,38 @@ def _scatter(params: Params, rows: Rows, latent: Latent) -> Array:
     filled = residuals(params, rows)
     if not rows.complete:
         filled += unobserved(given.scores)
-    mean = jnp.hstack([rows.design, filled, *([] if half is None else [half.mean[:, None]])])
-    total = (latent.precision[0][:, None] * mean).T @ mean
+    if half is not None:
+        filled = jnp.hstack([filled, half.mean[:, None]])
+    # In parts, since joining the design to the residuals costs a third as much as their product.
+    precision = latent.precision[0][:, None]
+    design = (precision * rows.design).T
+    cross = design @ filled
+    total = jnp.block([[design @ rows.design, cross], [cross.T, (precision * filled).T @ filled]])
     if rows.complete and half is None:
         return total
 
     hidden = 1 - rows.masks()
     if half is not None:
-        ones = jnp.ones_like(half.mean)[:, None]
+        mean, ones = jnp.hstack([rows.design, filled]), jnp.ones_like(half.mean)[:, None]
         slope = jnp.hstack([jnp.zeros_like(rows.design), unobserved(half.slope), ones])
         total += _skew_part(half, latent.tilt, (mean, slope), (mean, slope))
         # v is one more column, never observed.
         hidden = jnp.hstack([hidden, jnp.ones_like(hidden[:, :1])])
     loadings, variances = family._with_latent_column(loadings, params.uniquenesses)
     counts = rows.collect(latent.probability[0])
-    noise = (given.root @ loadings.T) * hidden[:, None, :]
-    flat, weighted = (x.reshape(-1, len(loadings)) for x in (noise, noise * counts[:, None, None]))
-    return total.at[m:, m:].add(weighted.T @ flat + jnp.diag(counts @ hidden * variances))
+    unseen = _hidden_scatter(loadings, given.root, hidden, counts)
+    return total.at[m:, m:].add(unseen + jnp.diag(counts @ hidden * variances))
+
+
+def _hidden_scatter(loadings: Array, root: Array, hidden: Array, counts: Array) -> Array:
+    """The sum over the patterns of count H L C L' H, where H picks the hidden columns."""
+    (p, q), root = loadings.shape, jnp.moveaxis(root, 0, -1)
+    covariance = (root[:, :, None] * root[:, None]).sum(0) * counts[None, None]
+    # With the patterns alone on the last axis, every loop vectorises over them.
+    carried = jnp.broadcast_to(loadings, (q, p, q)) @ covariance * hidden.T[None]
+    pairs = (carried.reshape(q * p, len(hidden)) @ hidden).reshape(q, p, p)
+    total = (pairs * loadings.T[:, None]).sum(0)
+    return (total + total.T) / 2
 
 
 def factor_moments(params: Params, rows: Rows, latent: Latent) -> tuple[FactorMoments, ...]:

@@ -18,8 +18,8 @@ from jax.typing import ArrayLike
 from jaxfa._numerics import choose, compiled, full_precision, repeat_while
 from jaxfa._optimize import Step
 from jaxfa.core._arguments import by_completeness, family_holding, read_rows
-from jaxfa.core._density import distances, objective
-from jaxfa.core._e_step import collapsed, expect
+from jaxfa.core._density import distances, distances_and_factors, objective
+from jaxfa.core._e_step import Latent, collapsed, expect
 from jaxfa.core._factor_step import factor_step, steps_move_skewness
 from jaxfa.core._model import FactorModel, to_model, to_params, with_arrays
 from jaxfa.core._problem import Params, Problem, Rows, Settings
@@ -100,6 +100,23 @@ def update_tails(family: Family, measured: Distances, rows: Rows, settings: Sett
     return placed(jax.lax.fori_loop(0, _FULL_STEPS, improve, x))
 
 
+def _rescaled(params: Params, latent: Latent, problem: Problem) -> tuple[Params, Latent]:
+    """An M-step in the mean a of the t's weights, as in PX-EM (Liu, Rubin and Wu, 1998).
+
+    Dividing both the weights and the scale matrix by a leaves the rows given their weights as they
+    were. Without it, each step closes only about df / (df + p) of the gap in the overall scale.
+    Any a between one and the mean gains, so it stops where a uniqueness would pass its floor.
+    """
+    rows, (precision,), psi = problem.rows, latent.precision, params.uniquenesses
+    real = rows.real() > 0
+    nearest = jnp.where(real, problem.floor / psi, 0).max()
+    mean = 1 / jnp.maximum(rows.weights.sum() / precision.sum(), nearest)
+    psi = jnp.where(real, jnp.maximum(psi / mean, problem.floor), psi)
+    params = replace(params, loadings=params.loadings * jax.lax.rsqrt(mean), uniquenesses=psi)
+    given = latent.given and replace(latent.given, scores=latent.given.scores * jnp.sqrt(mean))
+    return params, replace(latent, precision=(precision / mean,), given=given)
+
+
 # Beyond this many columns an eigendecomposition costs more than the steps that it saves.
 WIDE = 200
 
@@ -118,17 +135,29 @@ def uses_gram(params: Params, rows: Rows, settings: Settings) -> bool:
     return settings.method == "auto" and params.family._is_elliptical and rows.complete and few_rows
 
 
+def _keeps_factors(params: Params, rows: Rows) -> bool:
+    """Whether each row has a factorisation of its own, and they take about the data's memory."""
+    p, q = params.loadings.shape
+    return not rows.complete and rows.pattern is None and (rows.block is None or q * q <= 2 * p)
+
+
 def step(params: Params, problem: Problem, settings: Settings, tol: Array) -> Step:
     family, rows = params.family, problem.rows
-    measured = distances(params, rows)
+    by_scatter = uses_scatter(family, len(params.uniquenesses), settings)
+    if by_scatter and _keeps_factors(params, rows):
+        measured, given = distances_and_factors(params, rows)
+    else:
+        measured, given = distances(params, rows), None
     mean = rows.sum(lambda block, part: block.weights @ family._log_density(part), measured)
     objective = mean - family._penalty() / problem.n_obs
     tails = update_tails(family, measured, rows, settings)
     # EM updates everything from one E-step; the others take a new one with the new tails.
     current = family if settings.method == "em" else tails
     latent = rows.map(lambda block, part: expect(current, part, block.weights), measured)
-    params = replace(params, family=tails)
-    if uses_scatter(family, len(params.uniquenesses), settings):
+    params, latent = replace(params, family=tails), replace(latent, given=given)
+    if settings.method == "auto" and family._gamma_weights:
+        params, latent = _rescaled(params, latent, problem)
+    if by_scatter:
         params, shortfall = scatter_step(params, latent, problem, settings, tol)
     elif uses_gram(params, rows, settings):
         params, shortfall = gram_step(params, latent.precision[0], problem)

@@ -49,10 +49,16 @@ def _stand_ins(data: Dataset, weights: np.ndarray, pattern: int) -> tuple[np.nda
     return gram_root(grams), shares
 
 
-def _shape(n: int, p: int, exact: int | None, compressed: bool) -> tuple[int, int | None]:
+def _shape(
+    n: int, p: int, exact: int | None, compressed: bool, n_patterns: int
+) -> tuple[int, int | None]:
     """The padded number of rows, which is `exact` if that is given, and the block size."""
     block = max(_LEAST_ROWS, 1 << int(np.log2(max(1, _BLOCK_CELLS // p))))
-    if n * p > _BLOCKED_FROM and n > block:
+    blocked = n * p > _BLOCKED_FROM and n > block
+    if n_patterns * _RATIO > (block if blocked else n) and n * p > _BLOCKED_FROM // _RATIO:
+        # A row with a pattern of its own holds several times its cells, so fewer stay in cache.
+        block, blocked = _LEAST_ROWS, n > block
+    if blocked:
         block = block_rows(n, p, block)
         return -(-n // block) * block, block
     if exact is not None:
@@ -104,10 +110,10 @@ def pack(
     wide, complete = columns or p, all(data.complete for data in datasets)
     longest = max(len(kept) + len(common) * (m + p) for kept, common in plans)
     exact = m + wide if complete and not any(len(kept) for kept, _ in plans) else None
-    n, block = _shape(longest, wide, exact, any(common for _, common in plans))
+    count = max(len(group[0].patterns[0]) for group in related)
+    n, block = _shape(longest, wide, exact, any(common for _, common in plans), count)
 
     values, design, weights = (_aligned_zeros(slots, n, *more) for more in ((wide,), (m,), ()))
-    count = max(len(group[0].patterns[0]) for group in related)
     n_patterns = _pattern_slots(count, n, columns is not None)
     patterns, pattern = np.ones((slots, n_patterns, wide), bool), np.zeros((slots, n), np.int32)
     here = slice(0, 0)

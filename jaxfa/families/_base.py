@@ -62,6 +62,8 @@ class Family:
     # Whether rows differ in their weights, and whether a wild one can lose nearly all of its own.
     _weighs_rows: ClassVar[bool] = True
     _absorbs_wild_rows: ClassVar[bool] = True
+    # Whether the latent weights are gamma variables with a mean of one, and there is no skewness.
+    _gamma_weights: ClassVar[bool] = False
     # The squared distance within which a row is on an infinite peak of the density, if it has one.
     _spike: ClassVar[float] = 0.0
     # The quadrature nodes that each row's density costs.

@@ -1,5 +1,7 @@
 """Special functions that stay accurate, with two derivatives, as df grows without bound."""
 
+from functools import reduce
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -56,17 +58,25 @@ def _stirling_remainder(x: Array) -> Array:
     return inverse * _polynomial(_STIRLING, inverse**2)
 
 
+def _log1p_product(terms: list[Array]) -> Array:
+    """The sum of log(1 + term), from a product that never adds the one."""
+    return jnp.log1p(reduce(lambda total, term: total + term * (1 + total), terms))
+
+
 def log_gamma_ratio(a: Array, h: Array | float) -> Array:
     """log[Gamma(a + h) / (Gamma(a) a^h)], which tends to 0 as a grows.
 
     A difference of two `gammaln` values loses all its digits there.
     """
-    a, h = jnp.broadcast_arrays(a, h)
+    a, h = jnp.asarray(a), jnp.asarray(h)
+    a, h = (jnp.expand_dims(x, range(max(a.ndim, h.ndim) - x.ndim)) for x in (a, h))
     shifted = a + _STIRLING_FROM
     x = h / shifted
-    steps = along_new_axis(np.arange(_STIRLING_FROM), x)
-    recurrence = jnp.log1p(h[..., None] / (a[..., None] + steps)).sum(-1)
-    stirling = h * (log1p_ratio(x) - 1) + (h - 0.5) * jnp.log1p(x)
+    # Two products take the place of a logarithm for each term. One could overflow in float32.
+    terms = [h * (1 / (a + step)) for step in range(_STIRLING_FROM)]
+    recurrence = _log1p_product(terms[::2]) + _log1p_product(terms[1::2])
+    ratio = log1p_ratio(x)
+    stirling = h * (ratio - 1) + (h - 0.5) * x * ratio
     remainder = _stirling_remainder(shifted + h) - _stirling_remainder(shifted)
     return stirling + remainder + h * jnp.log1p(_STIRLING_FROM / a) - recurrence
 

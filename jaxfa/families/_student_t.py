@@ -101,6 +101,7 @@ class StudentT(GammaWeights):
     name = "t"
     _domains: ClassVar[dict[str, Domain]] = {"df": DF}
     _nests = ("normal",)
+    _gamma_weights = True
 
     def log_generator(self, squared: Array, dim: Array) -> Array:
         return t_log_generator(squared, dim, self.df)

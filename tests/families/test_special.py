@@ -43,6 +43,12 @@ def test_log_gamma_ratio_equals_the_difference_of_log_gammas():
     assert_close(jax.jit(log_gamma_ratio)(a, h), expected, 1e-13)
 
 
+def test_log_gamma_ratio_does_not_overflow_in_float32():
+    a, h = np.float32([0.25, 4]), np.float32(1e6)
+    expected = special.gammaln(a + 1e6 * np.ones(2)) - special.gammaln(a) - 1e6 * np.log(a)
+    assert_close(jax.jit(log_gamma_ratio)(a, h), expected, 1e-5)
+
+
 def test_log_gamma_ratio_keeps_its_digits_and_derivatives_for_large_arguments():
     # For a whole h the ratio is the product of 1 + k / a over k < h.
     inverse, k = np.geomspace(1e-6, 4, 12), np.arange(5)[:, None]

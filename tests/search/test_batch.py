@@ -85,6 +85,14 @@ def test_rows_in_blocks_give_the_same_fit(monkeypatch, missing):
     np.testing.assert_allclose(fit.scores(), fit.model.scores(data.to_numpy()), atol=1e-10)
 
 
+@pytest.mark.parametrize(("missing", "block"), [(0.0, None), (0.001, None), (0.1, 128)])
+def test_rows_with_patterns_of_their_own_are_visited_in_small_blocks(missing, block):
+    rng = np.random.default_rng(0)
+    values = np.where(rng.random((7000, 40)) < missing, np.nan, rng.normal(size=(7000, 40)))
+    ones = np.ones(len(values))
+    assert packing.pack([Dataset(values, ones[:, None], ones)], 1, 1e-6, False).rows.block == block
+
+
 def test_data_sets_of_very_different_sizes_get_different_stacks():
     datasets = [dataset(simulate(n)) for n in (50, 4000, 120, 3000)]
     assert [members for members, _ in packing.groups(datasets)] == [[1, 3], [2, 0]]
