@@ -236,7 +236,10 @@ def scatter_step(
 
 @pytree
 class ScatterRoot:
-    """A scatter matrix S = R R', as the (p, n) matrix R and the diagonal of S; and any ridge."""
+    """A scatter matrix S = R' R, as the (n, p) matrix R and the diagonal of S; and any ridge.
+
+    With the long axis last, XLA forms the Gram matrix without a transposed copy.
+    """
 
     matrix: Array
     diagonal: Array
@@ -266,21 +269,21 @@ def centred_root(params: Params, weights: Array, rows: Rows) -> tuple[Array, Sca
     coefficients = solve_positive(weighted @ rows.design, weighted @ rows.values)
     root = safe_sqrt(weights)[:, None] * residuals(replace(params, coefficients=coefficients), rows)
     diagonal = jnp.ones_like(weights) @ root**2
-    return coefficients, ScatterRoot(root.T, diagonal, rows.ridge_under(weights))
+    return coefficients, ScatterRoot(root, diagonal, rows.ridge_under(weights))
 
 
 def gram_profile(root: ScatterRoot, psi: Array, problem: Problem, width: int) -> GramProfile:
-    values, vectors = eigh((root.matrix * (1 / psi)[:, None]).T @ root.matrix)
+    values, vectors = eigh((root.matrix * (1 / psi)[None]) @ root.matrix.T)
     kept = problem.active(width) & (values[:width] > 1)
     directions = vectors[:, :width] * kept[None]
-    along = root.matrix @ directions
+    along = (directions.T @ root.matrix).T
     squares = along**2 / psi[:, None]
     leading = jnp.where(kept, jnp.ones_like(psi) @ squares, 1)
     # The quick difference carries the rounding error of the largest eigenvalue. Only tiny
     # uniquenesses make that more than the error of a sum over the columns.
     left = jax.lax.cond(
         values[0] > len(psi),
-        lambda: (root.matrix - along @ directions.T) ** 2 @ jnp.ones_like(values) / psi,
+        lambda: jnp.ones_like(values) @ (root.matrix - directions @ along.T) ** 2 / psi,
         lambda: root.diagonal / psi - squares.sum(1),
     )
     ratios = left + squares @ (1 / leading)
