@@ -23,31 +23,41 @@ FLOORS := tests/results/test_saving.py tests/results/test_formulas.py tests/resu
 	tests/plot/test_models.py::test_loadings_and_their_intervals \
 	tests/test_sklearn.py::test_a_grid_search_over_a_pipeline_finds_the_true_model
 
-.PHONY: demo test lint test-floors test-newest test-slow bench docs
+.PHONY: demo test lint other-venvs floors-venv newest-venv test-floors test-newest test-slow bench docs
 
 demo: $(RUNTIME)
 	$(BIN)/python examples/athletes.py
 
-test: lint
+# The other environments are installed on the core that the linters leave idle.
+test:
+	$(MAKE) --jobs 2 lint other-venvs
 	$(PYTEST)
-	$(MAKE) test-floors test-newest
+	$(MAKE) --old-file floors-venv --old-file newest-venv test-floors test-newest
 
-# Old libraries use what their own, newer dependencies have deprecated.
-test-floors:
+other-venvs: floors-venv newest-venv
+
+floors-venv:
 	test -x $(VENV)-floors/bin/pip || $(PYTHON) -m venv $(VENV)-floors
 	$(PYTHON) .ci/floors.py > $(VENV)-floors/constraints.txt
 	$(VENV)-floors/bin/pip install --quiet --disable-pip-version-check --no-compile \
 		--constraint $(VENV)-floors/constraints.txt --editable '.[arviz,plot,sklearn]' \
 		pytest pytest-timeout pytest-xdist
+
+# Old libraries use what their own, newer dependencies have deprecated.
+test-floors: floors-venv
 	$(VENV)-floors/bin/python -m pytest -n 2 --dist loadfile -W ignore::DeprecationWarning $(FLOORS)
 
-test-newest:
-ifeq ($(NEWEST),)
-	@echo "No newer Python was found."
-else
+newest-venv:
+ifneq ($(NEWEST),)
 	test -x $(VENV)-newest/bin/pip || $(NEWEST) -m venv $(VENV)-newest
 	$(VENV)-newest/bin/pip install --quiet --disable-pip-version-check --no-compile --editable \
 		'.[arviz,plot]' pytest pytest-timeout pytest-xdist
+endif
+
+test-newest: newest-venv
+ifeq ($(NEWEST),)
+	@echo "No newer Python was found."
+else
 	$(VENV)-newest/bin/python -m pytest -n 2 --dist loadfile $(QUICK)
 endif
 
