@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxfa
-from tests.ordinal.cases import answers
+from tests.ordinal.cases import answers, table
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxfa.DataWarning")]
 
@@ -103,3 +103,11 @@ def test_a_hundred_items_fit_in_four_gigabytes():
     )
     print(f"peak {float(found.stdout):.2f} GB")
     assert float(found.stdout) < 4
+
+
+def test_the_errors_of_a_table_that_is_not_normal_are_too_small():
+    data, rng = table()[["N1", "N2"]], np.random.default_rng(0)
+    resamples = (data.iloc[rng.integers(len(data), size=len(data))] for _ in range(400))
+    spread = np.std([jaxfa.polychoric(x).correlations.iloc[0, 1] for x in resamples], ddof=1)
+    assert jaxfa.polychoric(data).standard_errors.iloc[0, 1] == pytest.approx(0.008, abs=5e-4)
+    assert spread == pytest.approx(0.012, abs=1e-3)
