@@ -29,7 +29,7 @@ import pandas as pd
 
 from jaxfa.families import Family
 
-VERSION = 2
+VERSION = 3
 _HEADER = "header.json"
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError)
 _NONSENSE = (AttributeError, LookupError, TypeError, ValueError)

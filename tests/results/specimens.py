@@ -1,6 +1,6 @@
 """One of everything that a user can keep, and what can be read from each.
 
-`python -m tests.results.specimens tests/results/saved/version2-everything.zip` freezes each beside
+`python -m tests.results.specimens tests/results/saved/version3-everything.zip` freezes each beside
 its readings: as a saved file, or else as a pickle. It never replaces an archive. Run it once for
 each version of the format, and `test_frozen.py` opens them all from then on.
 
