@@ -34,7 +34,9 @@ test:
 	$(PYTEST)
 	$(MAKE) --old-file floors-venv --old-file newest-venv test-floors test-newest
 
-other-venvs: floors-venv newest-venv
+other-venvs:
+	$(MAKE) floors-venv
+	$(MAKE) newest-venv
 
 floors-venv:
 	test -x $(VENV)-floors/bin/pip || $(PYTHON) -m venv $(VENV)-floors
