@@ -110,4 +110,4 @@ def test_the_errors_of_a_table_that_is_not_normal_are_too_small():
     resamples = (data.iloc[rng.integers(len(data), size=len(data))] for _ in range(400))
     spread = np.std([jaxfa.polychoric(x).correlations.iloc[0, 1] for x in resamples], ddof=1)
     assert jaxfa.polychoric(data).standard_errors.iloc[0, 1] == pytest.approx(0.008, abs=5e-4)
-    assert spread == pytest.approx(0.012, abs=1e-3)
+    assert spread == pytest.approx(0.011, abs=5e-4)
