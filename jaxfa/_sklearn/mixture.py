@@ -169,8 +169,11 @@ class FactorMixture(DensityMixin, TableEstimator):
         return weighted_mean(self.score_samples(X), sample_weight)
 
     def _criteria(self, X: Any) -> tuple[float, float]:
-        densities = self.score_samples(X)
-        return criteria(float(densities.sum()), self.result_.n_params, len(densities))
+        """As in the fit, a row without a value is not counted."""
+        data = self._rows(X)
+        rows = self.result_.diagnostics(data)
+        n_obs = int((rows["n_observed"] > 0).sum())
+        return criteria(float(rows["loglik"].sum()), self.result_.n_params, n_obs)
 
     def aic(self, X: Any) -> float:
         """Akaike's criterion on the rows of `X`; lower is better."""

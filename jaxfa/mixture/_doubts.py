@@ -45,11 +45,14 @@ def _spurious(state: MixtureState) -> Doubt:
         if solution.collapse.max() < COLLAPSE:
             detail += " If they are a cluster, lower min_size."
     else:
-        thin = names[solution.collapse >= min(COLLAPSE, solution.collapse.max())]
+        marked = solution.collapse >= min(COLLAPSE, solution.collapse.max())
+        thin, columns = names[marked], state.source.columns[solution.floored[marked].any(axis=0)]
+        where = f" in {listed(columns)}" if len(columns) else ""
+        share = "" if state.specification.shared_uniquenesses else ", or share the uniquenesses"
         detail = (
-            f"only min_uniqueness stops component {listed(thin)} from collapsing, as when its rows "
-            "are tied in some column, or columns repeat each other. Remove such columns, or share "
-            "the uniquenesses. If the clusters are only very far apart, lower min_uniqueness."
+            f"only min_uniqueness stops component {listed(thin)} from collapsing{where}, as when "
+            "its rows are tied in some column, or columns repeat each other. Remove such columns"
+            f"{share}. If the clusters are only very far apart, lower min_uniqueness."
         )
     return Doubt(DegenerateWarning, "Every start ended at a spurious maximum", detail)
 
@@ -80,7 +83,9 @@ def _bounds(state: MixtureState) -> list[Doubt]:
                 "penalize_skewness=True gives a finite estimate."
             )
         else:
-            detail = f"it is {getattr(family, name):.3g} {where}. {family._on_bound_means(name)}"
+            detail = f"it is {getattr(family, name):.3g} {where}."
+            if len(bounded) == len(state.parts):
+                detail += f" {family._on_bound_means(name)}"
         doubts.append(Doubt(BoundaryWarning, f"The estimate of {name} is on a bound", detail))
     return doubts
 
@@ -95,8 +100,8 @@ def _identification(state: MixtureState) -> list[Doubt]:
         )
         doubts.append(Doubt(IdentificationWarning, "The model is saturated", detail))
     if unseen.any() and not own.common_factors:
-        detail = f"{_in_components(state, unseen)}. The estimates there are arbitrary."
-        doubts.append(Doubt(IdentificationWarning, "A component never observes a column", detail))
+        detail = f"{_in_components(state, unseen)}. The estimates there mean little."
+        doubts.append(Doubt(IdentificationWarning, "A component hardly observes a column", detail))
     return doubts
 
 

@@ -112,7 +112,7 @@ class MixtureFit(Saved, kind="mixture.fit"):
 
     @property
     def components(self) -> tuple[MixtureComponent, ...]:
-        """The factor models, in the order of `proportions`."""
+        """The factor models, by their positions in `proportions`, whatever their labels."""
         return tuple(MixtureComponent(self._state, k) for k in range(self.n_components))
 
     @property

@@ -28,6 +28,10 @@ _DECIMALS = 6
 # A direction in which the common factors vary by less than this share of the most is rounding.
 _ROUNDING = 1e-14
 
+# A component hardly observes a column that fewer than so many of its rows have, and than this
+# share. Those few are mostly the strays of other clusters.
+_FEW_SEEN, _SMALL_SHARE = 10, 0.1
+
 
 @dataclass(frozen=True, eq=False)
 class CommonSpace:
@@ -51,7 +55,7 @@ class MixtureSolution:
     Attributes:
         models: The components, as a batch.
         floored: (g, p), marks the uniquenesses that are on their floor.
-        unseen: (g, p), marks a column that is missing in all of a component's rows.
+        unseen: (g, p), marks a column that is missing in all of a component's rows, or nearly all.
         collapse: (g,), the measure by which a component is judged to be collapsing.
         collapsed: Whether no start reached a proper maximum.
         rejected: For each start that did not: its log-likelihood, the size of its smallest
@@ -144,13 +148,14 @@ def solution_of(solved: Solved) -> MixtureSolution:
     rejected = [
         (loglik(x), (x.probabilities @ data.weights).min(), x.collapse.max()) for x in spikes
     ]
-    seen = (reading.probabilities[order] * data.weights) @ ~np.isnan(data.values)
+    members = reading.probabilities[order] * data.weights
+    seen = members @ ~np.isnan(data.values)
     return MixtureSolution(
         proportions=proportions,
         models=models,
         space=_common_space(task, solved.params, proportions, order, rotations),
         floored=_floored(task, reading.models)[order],
-        unseen=seen < min(data.weights.min(), 1) / 2,
+        unseen=seen < np.minimum(_FEW_SEEN, _SMALL_SHARE * members.sum(1, keepdims=True)),
         collapse=reading.collapse[order],
         loglik=loglik(reading),
         entropy=float(special.entr(reading.probabilities).sum(0) @ data.weights),

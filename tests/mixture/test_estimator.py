@@ -37,6 +37,7 @@ def test_a_saturated_model_is_scikit_learns_own_mixture():
             getattr(ours, name)(data), getattr(theirs, name)(data), atol=1e-3
         )
     np.testing.assert_array_equal(ours.fit_predict(data), theirs.predict(data))
+    assert ours.bic(np.r_[data, np.nan * data[:9]]) == pytest.approx(ours.bic(data))
     rows, labels = ours.sample(5000)
     np.testing.assert_allclose(rows[labels == 1].mean(0), ours.means_[1], atol=0.3)
     assert b"jaxfa._sklearn" not in pickle.dumps(ours)

@@ -65,9 +65,20 @@ def test_the_spurious_maximum_of_the_wines_is_rejected_and_reported():
 
 def test_components_that_are_tied_in_a_column_are_spurious_however_large():
     data, truth = clusters(apart=3)
-    with pytest.warns(jaxfa.DegenerateWarning, match="tied in some column"):
+    with pytest.warns(
+        jaxfa.DegenerateWarning, match="collapsing in 'flag', as when its rows are tied"
+    ):
         fit = jaxfa.fit_mixture(data.assign(flag=truth), 2, 1, init=truth, n_starts=1)
     assert fit.rejected.loc[0, ["size", "collapse"]].tolist() == pytest.approx([50, 1], abs=0.01)
+
+
+@pytest.mark.slow
+def test_a_column_that_one_cluster_hardly_has_is_named():
+    data, truth = clusters(apart=3)
+    hidden = data.iloc[:, 0].mask((truth == 1) & (np.cumsum(truth == 1) > 4))
+    with pytest.warns(jaxfa.FitWarning) as caught:
+        jaxfa.fit_mixture(data.assign(**{hidden.name: hidden}), 2, 1, init=truth, n_starts=1)
+    assert any(f"hardly observes a column: '{hidden.name}'" in str(x.message) for x in caught)
 
 
 def test_the_least_size_is_an_option():
