@@ -15,7 +15,8 @@ QUICK_ARGUMENTS = {
     "paper_polasek": ["--priors", "published", "--factors", "2", "--draws", "1000"],
     "paper_yamaguchi": ["--parts", "simulation", "marks", "--replicates", "8", "--rows", "200"],
 }
-SLOW = ("paper_chan", "paper_li_liu_zhang", "paper_lin", "paper_polasek", "questionnaire")
+SLOW = ("paper_chan", "paper_li_liu_zhang", "paper_lin", "paper_polasek")
+SLOW += ("athletes", "questionnaire", "tune_through_the_fit")
 # Patterns that each example's output must hold. A new example needs an entry.
 EXPECTED = {
     "athletes": [

@@ -140,6 +140,7 @@ def test_predictions_weigh_a_mode_that_has_no_chain():
     np.testing.assert_allclose(found.by_row[1], logsumexp(densities, 0, 1 / 200), atol=EVIDENCE)
 
 
+@pytest.mark.slow
 def test_a_comparison_names_the_model_that_it_doubts():
     with pytest.warns(jaxfa.ConvergenceWarning) as caught:
         found = bayes.compare(twin_blocks(), 1, model="standard")

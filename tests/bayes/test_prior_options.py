@@ -125,6 +125,7 @@ def test_chib_takes_a_prior_mean():
     assert_has_the_evidence(posterior("standard").log_evidence("chib"), "standard")
 
 
+@pytest.mark.slow
 def test_the_other_estimators_refuse_free_covariances():
     with pytest.raises(ValueError, match="diagonal errors and unit factors"):
         posterior("everything").log_evidence("chib")

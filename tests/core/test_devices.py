@@ -37,6 +37,7 @@ def alone():
     return run(1, [])[0]
 
 
+@pytest.mark.slow
 def test_four_devices(alone):
     (together,) = run(4, [])
     assert together.keys() == alone.keys()

@@ -51,9 +51,8 @@ def solved(inputs, **options):
     return summary(solution), solution
 
 
-@pytest.mark.parametrize(
-    "name", [n if n == "t" else pytest.param(n, marks=pytest.mark.slow) for n in EXAMPLES]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", EXAMPLES)
 def test_every_family_with_missing_values_and_a_padded_factor(name):
     y, x, weights = example_data(name)
     inputs = {"y": y, "covariates": x, "sample_weight": weights}

@@ -39,6 +39,7 @@ def test_log_likelihood_at_the_printed_estimates(bonds, model, published):
     assert np.sum(model.log_prob(bonds)) == pytest.approx(published, abs=0.01)
 
 
+@pytest.mark.slow
 def test_each_refinement_needs_fewer_steps(bonds):
     def steps_needed(method):
         loadings = np.column_stack([np.ones(5), np.linspace(0, 0.5, 5)])

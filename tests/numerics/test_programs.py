@@ -85,7 +85,8 @@ def test_a_program_can_be_debugged(folder):
 
 
 @linux
-@pytest.mark.parametrize("decorator", [program, pytest.param(compiled, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("decorator", [program, compiled])
 def test_mappings_level_off_and_only_our_unused_programs_go(folder, monkeypatch, decorator):
     monkeypatch.setattr(table, "_MOST_MAPPINGS", 16 * table._LEAST_MAPPINGS)
     (ours, traced), (users, users_traced) = counting(decorator()), counting(jax.jit)

@@ -225,6 +225,7 @@ def test_the_unit_of_time_is_no_part_of_an_autoregression_program():
     assert other.scale_params["correlation[lag 0.7]"] == pytest.approx(expected, abs=CLOSE)
 
 
+@pytest.mark.slow
 def test_a_second_process_compiles_nothing(tmp_path):
     script = """
 data = jaxfa.datasets.dental_growth()[{}:]

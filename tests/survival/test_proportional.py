@@ -133,6 +133,7 @@ def test_bad_input_is_named(change, message):
         proportional_hazards_test(**good | change)
 
 
+@pytest.mark.slow
 def test_a_second_process_compiles_nothing(tmp_path):
     script = "jaxfa.survival.proportional_hazards_test(*{})"
     scripts = [script.format([x.tolist() for x in simulate(n)]) for n in (40, 25)]

@@ -32,6 +32,7 @@ def without_factors(values):
     return bayes.sample(values, 0, model="outliers", prior=prior, intercept=False, n_draws=4000)
 
 
+@pytest.mark.slow
 def test_it_meets_the_sum_over_every_set_of_shifted_rows():
     values = table("tiny10x3").to_numpy()
     found = without_factors(values).log_evidence("chib")
