@@ -193,7 +193,7 @@ def test_a_pair_that_never_meets_costs_a_degree_of_freedom(items, fit):
         own = jaxfa.fit(apart, 2, ordered=True)
     assert own.degrees_of_freedom == fit.degrees_of_freedom - 1
     np.testing.assert_allclose(own.uniquenesses, fit.uniquenesses, atol=0.07)
-    assert own.residuals().isna().sum(axis=None).sum() == 2
+    assert own.residuals().isna().sum().sum() == 2
 
 
 def test_a_category_that_a_group_lacks_is_joined():
