@@ -7,6 +7,7 @@ import jaxfa
 from jaxfa.mixture import _search
 from tests.mixture.cases import HARD, TRACTABLE, table
 from tests.mixture.dense import clusters, quietly
+from tests.search.accelerator import accelerator
 
 slow = pytest.mark.slow
 
@@ -104,13 +105,12 @@ def test_a_seed_repeats_and_n_starts_is_exact(data):
 
 @slow
 @pytest.mark.parametrize("name", ["mix", "common"])
-def test_lanes_in_lockstep_as_on_an_accelerator(request, monkeypatch, data, name):
+def test_lanes_in_lockstep_as_on_an_accelerator(request, data, name):
     in_turn = request.getfixturevalue(name)
-    monkeypatch.setattr("jaxfa._search.starts.platform", lambda: "gpu")
-    monkeypatch.setattr("jaxfa._search.rounds._LANES_TOGETHER", 4)
-    fit = quietly(
-        jaxfa.fit_mixture, data, 2, 2, model=in_turn.model_name, n_starts=in_turn.n_starts
-    )
+    options = {"model": in_turn.model_name, "n_starts": in_turn.n_starts}
+    with accelerator() as costs:
+        fit = quietly(jaxfa.fit_mixture, data, 2, 2, **options)
+    assert costs.calls
     assert fit.loglik == pytest.approx(in_turn.loglik, abs=1e-5)
 
 
