@@ -46,7 +46,8 @@ def _spurious(state: MixtureState) -> Doubt:
             detail += " If they are a cluster, lower min_size."
     else:
         marked = solution.collapse >= min(COLLAPSE, solution.collapse.max())
-        thin, columns = names[marked], state.source.columns[solution.floored[marked].any(axis=0)]
+        floored = np.flatnonzero(solution.floored[marked].any(axis=0))
+        thin, columns = names[marked], state.source.columns[floored]
         where = f" in {listed(columns)}" if len(columns) else ""
         share = "" if state.specification.shared_uniquenesses else ", or share the uniquenesses"
         detail = (
