@@ -37,9 +37,11 @@ from jaxfa.exploratory._rowwise import tail_probabilities
 from jaxfa.exploratory._screening import (
     Adequacy,
     bartlett_sphericity,
+    can_be_shuffled,
     kmo,
     regular_correlations,
     screened_correlations,
+    shuffles,
     velicer_map,
 )
 from jaxfa.exploratory._screening import parallel_analysis_continuous as parallel_analysis

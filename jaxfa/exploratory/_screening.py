@@ -146,14 +146,24 @@ def _takes_pairs(source: Sample) -> bool:
     return True
 
 
-def _shuffled(values: np.ndarray, pairwise: bool, rng: np.random.Generator) -> Iterator[np.ndarray]:
-    """The correlations of one shuffle after another."""
-    columns, ones = values.T.copy(), np.ones(len(values))
+def can_be_shuffled(source: Sample) -> bool:
+    """Whether the rows are independent, and can be laid out one by one."""
+    rows, cells = source.dataset, source.n_obs * len(source.columns)
+    if source.survey.is_complex or source.matrix_n_obs is not None or (rows.weights % 1).any():
+        return False
+    return cells <= max(_MOST_REPEATED, rows.values.size)
+
+
+def shuffles(
+    values: np.ndarray, weights: np.ndarray, rng: np.random.Generator
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Rows in which each column keeps its values and its gaps, and their weights of one."""
+    columns = np.repeat(values, weights.astype(int), axis=0).T.copy()
+    seen, ones = ~np.isnan(columns), np.ones(columns.shape[1])
     while True:
-        for column in columns:
-            seen = ~np.isnan(column)
-            column[seen] = rng.permutation(column[seen])
-        yield _correlations(columns.T, ones, pairwise)
+        for column, marks in zip(columns, seen, strict=True):
+            column[marks] = rng.permutation(column[marks])
+        yield columns.T, ones
 
 
 def _simulated(n: float, p: int, counts: Any, rng: np.random.Generator) -> Iterator[np.ndarray]:
@@ -186,9 +196,8 @@ def _unrelated(source: Sample, pairwise: bool, rng: np.random.Generator) -> Iter
     rows, n, p = source.dataset, source.n_obs, len(source.columns)
     if source.survey.is_complex:
         return _flipped(source, pairwise, rng)
-    countable = source.matrix_n_obs is None and not (rows.weights % 1).any()
-    if countable and n * p <= max(_MOST_REPEATED, rows.values.size):
-        return _shuffled(np.repeat(rows.values, rows.weights.astype(int), axis=0), pairwise, rng)
+    if can_be_shuffled(source):
+        return (_correlations(*own, pairwise) for own in shuffles(rows.values, rows.weights, rng))
     counts = pairwise_correlations(rows.values, rows.weights)[1] if pairwise else n
     return _simulated(n, p, counts, rng)
 

@@ -16,30 +16,19 @@ from jaxfa.exploratory import (
     FactorCounts,
     MinimumAveragePartial,
     ParallelAnalysis,
+    can_be_shuffled,
     default_most,
     minimum_average_partial,
     parallel_analyses,
     regular_correlations,
     screened_correlations,
+    shuffles,
     side_by_side,
 )
 from jaxfa.ordinal._doubts import item_doubts
 from jaxfa.ordinal._fitting import Request, selection_of
 from jaxfa.ordinal._items import Items
 from jaxfa.ordinal._statistics import Statistics
-
-# Weighted rows are repeated, to be shuffled, if that makes no more cells than this.
-_MOST_REPEATED = 2**20
-
-
-def _shuffled(own: Statistics, rng: np.random.Generator) -> Iterator[np.ndarray]:
-    """Each column keeps its answers and its gaps, and every correlation is estimated anew."""
-    columns = np.repeat(own.values, own.weights.astype(int), axis=0).T.copy()
-    seen, ones = ~np.isnan(columns), np.ones(columns.shape[1])
-    while True:
-        for column, marks in zip(columns, seen, strict=True):
-            column[marks] = rng.permutation(column[marks])
-        yield Statistics(own.order, columns.T, ones).correlations
 
 
 def _attenuated(items: Items, seed: int) -> Iterator[np.ndarray]:
@@ -75,9 +64,12 @@ def _parallel(
 ) -> dict[str, ParallelAnalysis]:
     (own,), p = items.statistics, len(items.columns)
     rng = np.random.default_rng(whole_number("seed", seed, 0))
-    countable = not (items.sample.survey.is_complex or (own.weights % 1).any())
-    countable &= own.weights.sum() * p <= max(_MOST_REPEATED, own.values.size)
-    unrelated = _shuffled(own, rng) if countable else _attenuated(items, seed)
+    unrelated: Iterator[np.ndarray]
+    if can_be_shuffled(items.sample):
+        drawn = shuffles(own.values, own.weights, rng)
+        unrelated = (Statistics(own.order, *rows).correlations for rows in drawn)
+    else:
+        unrelated = _attenuated(items, seed)
     observed = own.correlations if regular is None else regular
     return parallel_analyses(Correlations(observed, unrelated, p), kinds, *how)
 
