@@ -129,6 +129,8 @@ def fit_mixture(points: np.ndarray, weights: np.ndarray, rng: np.random.Generato
 
 # It gives a standard error near 0.01 when half of the points are effective.
 DEFAULT_SAMPLES = 16384
+# A batch at least that large is repeated, up to so many points, while the error is above this.
+_MOST_SAMPLES, _ENOUGH_ERROR = 4 * DEFAULT_SAMPLES, 0.02
 # The points made at a time, which are also the size of the pilot sample.
 _ROUND = 4096
 # Draws beyond this many, or this many for each parameter, no longer improve the proposal.
@@ -183,19 +185,35 @@ def _weighted_points(
         yield points, np.where(np.isfinite(logs), logs, -np.inf)
 
 
-def _proposal(density: Callable[..., Any], points: np.ndarray, rng: np.random.Generator) -> Mixture:
+def _mass(
+    density: Callable[..., Any],
+    points: np.ndarray,
+    rng: np.random.Generator,
+    n_samples: int,
+    n_batches: int,
+) -> Average:
+    """Each batch's proposal learns from the points before it, and every batch counts."""
     total, size = points.shape
     if not np.ptp(points, axis=0).all():
         raise ValueError("Some parameter is the same in every draw: the chains have not moved.")
     points = points[:: max(1, total // max(_ENOUGH_DRAWS, _ENOUGH_PER_PARAMETER * size))]
     first = fit_mixture(points, np.ones(len(points)), rng)
     pilot, logs = next(_weighted_points(density, first, rng, _ROUND))
-    weights = np.r_[np.ones(len(points)), effective_size(logs) * softmax(logs)]
-    return fit_mixture(np.r_[points, pilot], weights, rng)
+    terms = np.zeros(0)
+    for _ in range(n_batches):
+        weights = np.r_[np.ones(len(points)), effective_size(logs) * softmax(logs)]
+        proposal = fit_mixture(np.r_[points, pilot], weights, rng)
+        for fresh, own in _weighted_points(density, proposal, rng, n_samples):
+            terms = np.r_[terms, own]
+            if n_batches > 1:
+                pilot, logs = np.r_[pilot, fresh], np.r_[logs, own]
+        if (average := independent_average(terms)).se < _ENOUGH_ERROR:
+            break
+    return average
 
 
 def mode_masses(
-    target: Target, modes: list[Draw], rng: np.random.Generator, n_samples: int
+    target: Target, modes: list[Draw], rng: np.random.Generator, n_samples: int, n_batches: int = 1
 ) -> list[Average]:
     """The integral of likelihood times prior over all that is nearest to each mode's draws."""
     nearest = nearest_of(target, modes)
@@ -209,9 +227,7 @@ def mode_masses(
             return np.where(nearest(at) == index, logs, -np.inf)
 
         density = partial(in_blocks, own_density, length=block_for(target))
-        proposal = _proposal(density, chart.points(target, draws), rng)
-        rounds = _weighted_points(density, proposal, rng, n_samples)
-        return independent_average(np.concatenate([logs for _, logs in rounds]))
+        return _mass(density, chart.points(target, draws), rng, n_samples, n_batches)
 
     return [mass(index, draws) for index, draws in enumerate(modes)]
 
@@ -220,11 +236,12 @@ def importance(
     target: Target, modes: Modes, rng: np.random.Generator, n_samples: int = DEFAULT_SAMPLES
 ) -> Evidence:
     n_samples, each = whole_number("n_samples", n_samples, 2), [flattened(x) for _, x in modes]
+    n_batches = max(1, _MOST_SAMPLES // n_samples) if n_samples >= DEFAULT_SAMPLES else 1
     check_importance(target, sum(len(draws["loadings"]) for draws in each), n_samples)
-    value, error, ess = summed(mode_masses(target, each, rng, n_samples))
+    value, error, ess = summed(mode_masses(target, each, rng, n_samples, n_batches))
     if ess < MIN_EFFECTIVE_TERMS:
         warn_of_model(
-            f"With n_factors={target.n_factors}, only {ess:.0f} of the {n_samples} "
+            f"With n_factors={target.n_factors}, only {ess:.0f} of the {n_samples * n_batches} "
             "importance samples are effective, so the evidence is probably too low, by more than "
             "its standard error. Run longer chains, raise n_samples, or use "
             "jaxfa.bayes.predictive_comparison.",
