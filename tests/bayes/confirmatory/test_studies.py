@@ -118,7 +118,7 @@ def test_covariances_that_groups_share():
 
 
 def test_cross_loadings_follow_the_loadings_across_groups():
-    options = {"group": "school", "cross_loadings": 0.1, "n_chains": 1}
+    options = {"group": "school", "cross_loadings": 0.1, "n_chains": 1, "n_draws": 3000}
     shared = jaxfa.bayes.cfa(pupils(), THREE, group_equal="loadings", **options).draws
     assert_allclose(shared["visual=~x9"], shared["visual=~x9.g2"])
     own = jaxfa.bayes.cfa(pupils(), THREE, **options).draws
