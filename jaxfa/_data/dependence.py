@@ -57,28 +57,30 @@ class _Fingerprints:
     Attributes:
         order: The columns of which the rows say enough, sorted by their first projection.
         reach: For each in that order, how far a duplicate's projections can be from its own.
-        starts, stops: The places in that order that are within its reach on the first projection.
     """
 
     scaling: _Scaling
     projections: np.ndarray
     order: np.ndarray
     reach: np.ndarray
-    starts: np.ndarray
-    stops: np.ndarray
-
-    @property
-    def crowded(self) -> np.ndarray:
-        """The places that reach another."""
-        return np.flatnonzero(self.stops - self.starts > 1)
 
     def isolated(self) -> np.ndarray:
-        """The columns that neither reach another nor are reached."""
-        opened, closed = (
-            np.bincount(ends[self.crowded], minlength=len(self.order) + 1)
-            for ends in (self.starts, self.stops)
-        )
-        return self.order[np.cumsum(opened - closed)[:-1] == 0]
+        """The columns that, on some projection, neither reach another nor are reached."""
+        places = np.arange(len(self.order))
+        for keys in np.abs(self.projections[self.order]).T:
+            places = places[np.argsort(keys[places], kind="stable")]
+            starts, stops = _within(keys[places], self.reach[places])
+            opened, closed = (
+                np.bincount(ends[stops - starts > 1], minlength=len(places) + 1)
+                for ends in (starts, stops)
+            )
+            places = places[np.cumsum(opened - closed)[:-1] > 0]
+        return np.delete(self.order, places)
+
+
+def _within(keys: np.ndarray, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each of these sorted keys, where those within its reach start and stop."""
+    return np.searchsorted(keys, keys - reach), np.searchsorted(keys, keys + reach, side="right")
 
 
 def enough_rows(n_rows: int, n_columns: int) -> bool:
@@ -184,10 +186,7 @@ def _fingerprints(columns: Columns, rows: np.ndarray) -> _Fingerprints:
 
     usable = np.flatnonzero((observed.sum(axis=1) >= MIN_DUPLICATE_ROWS) & block.any(axis=1))
     order = usable[np.argsort(np.abs(projections[usable, 0]))]
-    keys, reach = np.abs(projections[order, 0]), 2 * WORST_ROW * scaling.tolerance[order]
-    starts = np.searchsorted(keys, keys - reach)
-    stops = np.searchsorted(keys, keys + reach, side="right")
-    return _Fingerprints(scaling, projections, order, reach, starts, stops)
+    return _Fingerprints(scaling, projections, order, 2 * WORST_ROW * scaling.tolerance[order])
 
 
 def _confirmed_duplicates(
@@ -195,9 +194,11 @@ def _confirmed_duplicates(
 ) -> Iterator[list[int]]:
     order, reach, projections = prints.order, prints.reach, prints.projections
     keys, taken = np.abs(projections[order]), np.zeros(len(columns), dtype=bool)
+    starts, stops = _within(keys[:, 0], reach)
+    crowded = np.flatnonzero(stops - starts > 1)
     # The coarsest column of a set reaches furthest, so it is the one to collect the others.
-    for at in prints.crowded[np.argsort(-reach[prints.crowded], kind="stable")]:
-        first, near = order[at], slice(prints.starts[at], prints.stops[at])
+    for at in crowded[np.argsort(-reach[crowded], kind="stable")]:
+        first, near = order[at], slice(starts[at], stops[at])
         if taken[first]:
             continue
         taken[first] = True
