@@ -2,14 +2,16 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from jax.sharding import Mesh
 
 from jaxfa._data import Measures, chunks
 from jaxfa._numerics import stacked, take
-from jaxfa._search import Maximum, Options, maximize
+from jaxfa._search import FEWEST_STARTS, Maximum, Options, maximize
 from jaxfa.core import FactorLikelihood, FactorModel, canonical, column_spread, on_floor
+from jaxfa.exploratory._clear_cases import are_clear
 from jaxfa.exploratory._doubts import WILD
 from jaxfa.exploratory._found import Found
 from jaxfa.exploratory._packing import gram_shape, pack_grams, stack_size
@@ -21,6 +23,9 @@ from jaxfa.exploratory._search import (
     with_columns,
 )
 from jaxfa.families import Family
+
+# From this many tables on, the default starts take long enough to spare the clear cases most.
+_LARGE_BATCH = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +86,7 @@ def fit_stacks(
     mesh: Mesh | None,
     tick: Callable[[], None],
 ) -> Iterator[tuple[slice, FoundStack]]:
-    """As `fit_all`, with the same starts and steps. Yields some of the tables at a time."""
+    """As `fit_all`, with fewer starts for the clear cases. Yields some tables at a time."""
     count, p = measures.units.scale.shape
     columns, width = gram_shape(p, n_factors, count * (options.n_starts or FIRST_WAVE))
     slots = 1 if count == 1 else stack_size(1 + p, p, normal=True)
@@ -94,5 +99,11 @@ def fit_stacks(
         starts = FactorStarts(likelihood, options.seed, p, n_factors, options.floor)
         cases = np.c_[np.arange(len(own.n_obs)), np.full(len(own.n_obs), n_factors)]
         cells = list(map(Maximum, own.n_obs.tolist(), cases))
-        maximize(likelihood, options, cells, starts=starts, layout=layout, tick=tick)
+        search = partial(maximize, likelihood, starts=starts, layout=layout, tick=tick)
+        unclear = cells
+        if count >= _LARGE_BATCH and options.n_starts is None:
+            search(replace(options, n_starts=FEWEST_STARTS), cells)
+            unclear = [cells[at] for at in np.flatnonzero(~are_clear(cells, own.grams, n_factors))]
+        if unclear:
+            search(options, unclear)
         yield some, _report(cells, own, n_factors, options.floor)

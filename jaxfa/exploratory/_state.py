@@ -22,6 +22,11 @@ from jaxfa.exploratory._standard import Standard
 from jaxfa.families import Family
 
 
+def covariance_degrees(p: int, q: int) -> int:
+    """The constraints that q factors put on the covariances of p columns."""
+    return ((p - q) ** 2 - p - q) // 2
+
+
 @dataclass(frozen=True, eq=False)
 class State:
     found: Found
@@ -118,7 +123,7 @@ class State:
     def degrees_of_freedom(self) -> int:
         """The distinct entries of the scale matrix, less the parameters that describe it."""
         p, q = self.found.model.loadings.shape
-        return ((p - q) ** 2 - p - q) // 2
+        return covariance_degrees(p, q)
 
     @property
     def n_params(self) -> int:
