@@ -13,6 +13,7 @@ from jaxfa._numerics.linalg import (
     eigh,
     identity_like,
     inverse_cholesky,
+    minus_product,
     safe_sqrt,
     solve_positive,
     transpose,

@@ -1,4 +1,4 @@
-"""Two factorisations that are safe to batch and to differentiate.
+"""Factorisations that are safe to batch and to differentiate, and a thin product.
 
 On jax 0.10, two batched LAPACK calls in one program can wait for each other for ever when cores
 are few. Nothing here issues one: on a CPU a batch is factorised in plain JAX or taken in turn.
@@ -14,6 +14,8 @@ from jaxfa._numerics.host import full_precision
 
 # Elimination takes a pass for each column. Beyond this many, an accelerator uses its own library.
 _MOST_PASSES = 16
+# A product is written out term by term if it has at least this many rows, and at most these terms.
+_MANY_ROWS, _FEW_TERMS = 512, 8
 
 
 def transpose(matrices: Array) -> Array:
@@ -121,6 +123,30 @@ def _eigh_jvp(
     distinct = jnp.abs(gaps) > jnp.finfo(values.dtype).eps * sizes
     turn = jnp.where(distinct, 1 / jnp.where(distinct, gaps, 1), 0)
     return (values, vectors), (jnp.diagonal(inner), vectors @ (turn * inner))
+
+
+@jax.custom_jvp
+def _minus_terms(total: Array, left: Array, right: Array) -> Array:
+    for k in range(len(right)):
+        total = total - left[:, k, None] * right[None, k]
+    return total
+
+
+@_minus_terms.defjvp
+@full_precision
+def _minus_terms_jvp(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
+    """As products, since reverse mode would turn each term into a slow sum."""
+    change = tangents[0] - tangents[1] @ primals[2] - primals[1] @ tangents[2]
+    return _minus_terms(*primals), change
+
+
+def minus_product(total: Array, left: Array, right: Array) -> Array:
+    """total - left @ right. A few terms fuse with what follows, which is thrice as fast."""
+    if len(left) >= _MANY_ROWS and len(right) <= _FEW_TERMS:
+        return _minus_terms(total, left, right)
+    return total - left @ right
 
 
 def safe_sqrt(x: Array) -> Array:

@@ -9,9 +9,17 @@ Over a row's observed columns, with r its residual and Sigma = L L' + Psi,
 from dataclasses import replace
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxfa._numerics import AnyArray, identity_like, inverse_cholesky, pytree, transpose
+from jaxfa._numerics import (
+    AnyArray,
+    identity_like,
+    inverse_cholesky,
+    minus_product,
+    pytree,
+    transpose,
+)
 from jaxfa.core._problem import Params, Problem, Rows
 from jaxfa.families import Distances
 
@@ -61,13 +69,15 @@ def residuals(params: Params, rows: Rows) -> Array:
 
 def _regress(loadings: Array, weighted: Array, residual: Array, rows: Rows) -> tuple[Array, Array]:
     """W and z. Applying W and W' in turn keeps the small errors of tiny uniquenesses."""
-    p, q = loadings.shape
+    q = loadings.shape[1]
     if rows.complete:
         root = inverse_cholesky(jnp.eye(q, dtype=loadings.dtype) + loadings.T @ weighted)
-        return root[None], residual @ weighted @ root.T @ root
+        return root[None], residual @ (weighted @ root.T) @ root
     # With the rows on the last axis, the small products vectorise over them.
-    outer = (loadings.T[:, None] * weighted.T[None]).reshape(q * q, p)
-    gram = jnp.moveaxis((outer @ rows.masks().T).reshape(q, q, -1), -1, 0)
+    (first, second), places = np.triu_indices(q), np.zeros((q, q), np.int32)
+    places[first, second] = places[second, first] = np.arange(len(first))
+    halves = (loadings.T[first] * weighted.T[second]) @ rows.masks().T
+    gram = jnp.moveaxis(halves[places], -1, 0)
     root = inverse_cholesky(identity_like(gram) + gram)
     own = jnp.moveaxis(rows.spread(root), 0, -1)
     whitened = (own * (weighted.T @ residual.T)[None]).sum(1)
@@ -76,7 +86,7 @@ def _regress(loadings: Array, weighted: Array, residual: Array, rows: Rows) -> t
 
 def _condition(loadings: Array, variances: Array, residual: Array, rows: Rows) -> Conditional:
     root, scores = _regress(loadings, loadings / variances[:, None], residual, rows)
-    errors = rows.observed(residual - scores @ loadings.T)
+    errors = rows.observed(minus_product(residual, scores, loadings.T))
     # A sum of squares, where the Woodbury form would cancel.
     squared = errors**2 @ (1 / variances) + (scores**2).sum(1)
     if rows.ridge is not None:

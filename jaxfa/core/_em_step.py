@@ -68,6 +68,10 @@ def _newton_step(
     return repeat_while(lambda state: ~state[2], attempt, start, _MAX_REFUSALS, reversible)[0]
 
 
+def _density_for(family: Family, rows: Rows) -> Callable[[Distances], Array]:
+    return family._log_density if rows.complete else family._log_density_up_to(rows.values.shape[1])
+
+
 def update_tails(family: Family, measured: Distances, rows: Rows, settings: Settings) -> Family:
     """Raise the actual likelihood, or for method "em" its expectation."""
     domains = {
@@ -82,7 +86,7 @@ def update_tails(family: Family, measured: Distances, rows: Rows, settings: Sett
         return family._with({n: d.from_working(x[i]) for i, (n, d) in enumerate(domains.items())})
 
     def function(x: Array) -> Array:
-        density = placed(x)._log_density
+        density = _density_for(placed(x), rows)
         if settings.method == "em":
             density = partial(placed(x)._expected_log_density, family)
         return rows.sum(lambda block, part: block.weights @ density(part), measured)
@@ -148,7 +152,8 @@ def step(params: Params, problem: Problem, settings: Settings, tol: Array) -> St
         measured, given = distances_and_factors(params, rows)
     else:
         measured, given = distances(params, rows), None
-    mean = rows.sum(lambda block, part: block.weights @ family._log_density(part), measured)
+    density = _density_for(family, rows)
+    mean = rows.sum(lambda block, part: block.weights @ density(part), measured)
     objective = mean - family._penalty() / problem.n_obs
     tails = update_tails(family, measured, rows, settings)
     # EM updates everything from one E-step; the others take a new one with the new tails.

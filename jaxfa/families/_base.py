@@ -5,6 +5,7 @@ numbers for each row. The family turns them into a log density, and the E-step f
 derivatives. All else that differs between families is a method or an attribute here.
 """
 
+from collections.abc import Callable
 from dataclasses import Field, dataclass, fields, replace
 from functools import cache
 from itertools import chain
@@ -158,6 +159,10 @@ class Family:
                 f"entry of `squared`; got {getattr(value, 'shape', value)} for {squared.shape}."
             )
         return jnp.where(dim > 0, value.astype(squared.dtype), 0) - rows.log_det[0] / 2
+
+    def _log_density_up_to(self, n_columns: int) -> Callable[[Distances], Array]:
+        """`_log_density` for many rows: what depends on `dim` alone may come from a table."""
+        return self._log_density
 
     def _expected_variance(self, rows: Distances) -> Array:
         """E[1 / w | y], which multiplies the conditional scale of whatever is not observed.

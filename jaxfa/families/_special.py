@@ -81,14 +81,22 @@ def log_gamma_ratio(a: Array, h: Array | float) -> Array:
     return stirling + remainder + h * jnp.log1p(_STIRLING_FROM / a) - recurrence
 
 
-def t_log_generator(squared: Array, dim: Array, df: Array) -> Array:
-    """The log density of the standard multivariate t at a squared distance."""
-    constant = log_gamma_ratio(df / 2, dim / 2) - dim * LOG_2PI / 2
-    # Far out, the slope of `log1p_ratio` underflows in float32 while that of `log1p` does not.
+def t_log_peak(dim: Array, df: Array) -> Array:
+    """The log density of the standard multivariate t at its centre."""
+    return log_gamma_ratio(df / 2, dim / 2) - dim * LOG_2PI / 2
+
+
+def t_log_fall(squared: Array, dim: Array, df: Array) -> Array:
+    """How much lower it is at a squared distance."""
+    # Far out, the slope of `log1p_ratio` underflows in float32 while that of `log` does not.
     large = squared > _SERIES_BELOW * df
     near, far_df = jnp.where(large, 0, squared), jnp.where(large, df, 1)
-    fall = jnp.where(large, far_df * jnp.log1p(squared / far_df), near * _log1p_series(near / df))
-    return constant - (1 + dim / df) * fall / 2
+    fall = jnp.where(large, far_df * jnp.log(1 + squared / far_df), near * _log1p_series(near / df))
+    return (1 + dim / df) * fall / 2
+
+
+def t_log_generator(squared: Array, dim: Array, df: Array) -> Array:
+    return t_log_peak(dim, df) - t_log_fall(squared, dim, df)
 
 
 def t_log_cdf(x: Array, df: Array) -> Array:

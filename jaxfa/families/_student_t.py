@@ -8,6 +8,7 @@ where A_0 = 0, A_1 = log[Gamma((df + 1) / 2) / Gamma(df / 2) / sqrt(df / 2)], an
 A_(p + 2) = A_p + log(1 + p eta). Every term stays accurate as eta tends to zero.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -23,7 +24,7 @@ from jaxfa.families._base import LOG_2PI
 from jaxfa.families._domains import Domain, Interval
 from jaxfa.families._normal import NormalMixture
 from jaxfa.families._radial import Distances, Radial
-from jaxfa.families._special import t_log_generator
+from jaxfa.families._special import t_log_fall, t_log_generator, t_log_peak
 
 # The upper bound is high enough for the fit to equal the normal one on light-tailed data. The
 # lower one keeps away from df = 0, where the likelihood is unbounded at every row.
@@ -105,6 +106,15 @@ class StudentT(GammaWeights):
 
     def log_generator(self, squared: Array, dim: Array) -> Array:
         return t_log_generator(squared, dim, self.df)
+
+    def _log_density_up_to(self, n_columns: int) -> Callable[[Distances], Array]:
+        peaks = t_log_peak(jnp.arange(n_columns + 1, dtype=self.df.dtype), self.df)
+
+        def log_density(rows: Distances) -> Array:
+            fall = t_log_fall(rows.squared[0], rows.dim, self.df)
+            return peaks[rows.dim.astype(jnp.int32)] - fall - rows.log_det[0] / 2
+
+        return log_density
 
     def _expected_log_density(self, current: Self, rows: Distances) -> Array:
         shape, rate = (current.df + rows.dim) / 2, (current.df + rows.squared[0]) / 2

@@ -1,11 +1,11 @@
-"""The two factorisations, against NumPy."""
+"""The factorisations and the thin product, against NumPy."""
 
 import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxfa._numerics.linalg import eigh, inverse_cholesky, safe_sqrt, solve_positive
+from jaxfa._numerics.linalg import eigh, inverse_cholesky, minus_product, safe_sqrt, solve_positive
 from tests.families.checks import difference
 
 
@@ -107,3 +107,17 @@ def test_repeated_eigenvalues_leave_the_leading_derivative_right(rotation, repea
 def test_safe_sqrt_is_flat_where_its_argument_is_not_positive():
     actual = jax.jit(jax.vmap(jax.value_and_grad(safe_sqrt)))(np.array([-1.0, 0.0, 4.0]))
     assert_array_equal(actual, [[0, 0, 2], [0, 0, 0.25]])
+
+
+def test_a_tall_thin_product_and_its_first_two_derivatives_are_those_of_matmul():
+    rng = np.random.default_rng(0)
+    total, left, right = (rng.normal(size=shape) for shape in [(600, 4), (600, 3), (3, 4)])
+    assert_allclose(minus_product(total, left, right), total - left @ right, atol=1e-14)
+
+    def curvature(product):
+        def loss(x):
+            return (product(total * x[0], left * x[1], right + x[2]) ** 3).mean()
+
+        return jax.jit(jax.hessian(loss))(np.array([0.5, 1.5, -0.3]))
+
+    assert_allclose(curvature(minus_product), curvature(lambda t, a, b: t - a @ b), rtol=1e-11)
