@@ -269,7 +269,8 @@ def fit_many(
         weight_kind: As in `fit`.
         cluster: None, the name of a column, or the labels of each data set.
         estimator: As in `fit`.
-        **options: Those of `fit`. A small `n_starts` saves the most time.
+        **options: Those of `fit`. A small `n_starts` saves the most time. By default, a normal
+            table in a batch of 256 or more stops after four starts if its maximum is clear.
 
     Example:
         >>> marks = jaxfa.datasets.exam_marks()

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxfa._numerics import padded, padded_rows, rounded_up
+from jaxfa._numerics import block_cells, padded, padded_rows, rounded_up
 from jaxfa.confirmatory import SCALE, Packer
 from jaxfa.core import CELLS_AT_ONCE, Cell, Entries, Ties, grid
 from jaxfa.ordinal._items import Items
@@ -103,7 +103,8 @@ class Packing:
         """Each block's group, and its rows among the distinct ones, with -1 for padding."""
         groups = self.items.distinct.group
         counts = np.bincount(groups)
-        most = max(_LEAST_BLOCK, 1 << int(np.log2(CELLS_AT_ONCE / n_nodes)))
+        cells = block_cells(len(groups) * n_nodes, CELLS_AT_ONCE)
+        most = max(_LEAST_BLOCK, 1 << int(np.log2(cells / n_nodes)))
         size = min(most, padded_rows(-(-len(groups) // len(counts))))
         parts = [np.flatnonzero(groups == group) for group in range(len(counts))]
         rows = np.concatenate([padded(x, len(x) + -len(x) % size, fill=-1) for x in parts])

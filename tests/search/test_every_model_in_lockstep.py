@@ -115,6 +115,15 @@ def test_a_large_confirmatory_fit_takes_larger_slabs(monkeypatch):
     assert [len(weights) for weights in objective.weights] == [1, 1]
 
 
+def test_a_large_graded_fit_takes_larger_blocks(monkeypatch):
+    monkeypatch.setattr("jaxfa.ordinal._packing.CELLS_AT_ONCE", 2048)
+    with accelerator() as costs:
+        found = jaxfa.fit(ANSWERS, 1, ordered=True, estimator="ml").loglik
+    assert found == pytest.approx(jaxfa.fit(ANSWERS, 1, ordered=True, estimator="ml").loglik, 1e-9)
+    objectives = [objective for _, (objective, *_) in costs.programs.values()]
+    assert {len(own.group) for own in objectives if hasattr(own, "masses")} == {1}
+
+
 ON_TWO_DEVICES = """
 import jax, jaxfa, numpy as np
 from jaxfa._search import lanes
