@@ -52,9 +52,11 @@ def with_gaps(values):
     return np.where(np.random.default_rng(1).random(values.shape) < 0.05, np.nan, values)
 
 
-def assert_on_the_close_columns(post):
+def assert_on_the_close_columns(post, values):
+    """Three correlations give one factor's loadings in closed form."""
+    ab, ac, bc = np.corrcoef(values[:, 6:].T)[np.triu_indices(3, 1)]
     sizes = post.standardized().loadings.abs().to_numpy().ravel()
-    assert sizes[6:].min() > 0.9
+    np.testing.assert_allclose(sizes[6:], np.sqrt(ab * ac * bc) / [bc, ac, ab], rtol=0, atol=0.01)
     assert sizes[:6].max() < 0.3
 
 
@@ -68,7 +70,7 @@ def twins(method="gibbs", model="standard"):
 
 def test_the_default_run_finds_the_mode_that_has_the_mass():
     post = bayes.sample(unequal_blocks(), 1)
-    assert_on_the_close_columns(post)
+    assert_on_the_close_columns(post, unequal_blocks())
     # As from NUTS, begun at the maximum. The other mode's is -4245.53.
     assert post.log_evidence().value == pytest.approx(-4023.95, abs=EVIDENCE)
 
@@ -87,8 +89,10 @@ def test_the_default_run_finds_the_mode_that_has_the_mass():
     ids=str,
 )
 def test_a_negligible_mode_is_tried_and_left(options):
-    post = bayes.sample(unequal_blocks(0.44), 1, **options)
-    assert_on_the_close_columns(post)
+    """The maxima are about 30 apart. At 0.44 the t's are 44 apart, too far to be worth a chain."""
+    values = unequal_blocks(0.455 if options.get("family") == "t" else 0.44)
+    post = bayes.sample(values, 1, **options)
+    assert_on_the_close_columns(post, values)
     assert "main mode only" in post.notes[0]
 
 
