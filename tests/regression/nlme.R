@@ -4,13 +4,12 @@ library(nlme)
 growth <- subset(read.csv("jaxfa/datasets/data/dental.csv"), deleted == 0)
 growth$visit <- (growth$age - 6) / 2
 mean <- distance ~ sex * age
-# With the default step, rounding spoils the third digit of the errors of the variances.
-tight <- list(tolerance = 1e-12, msTol = 1e-14, maxIter = 500, msMaxIter = 500, .relStep = 1e-3)
+tight <- list(tolerance = 1e-12, msTol = 1e-14, maxIter = 500, msMaxIter = 500)
 by_gls <- function(formula = mean, ...) gls(formula, growth, ..., control = tight)
 by_lme <- function(random, formula = mean, ...) lme(formula, growth, random, ..., control = tight)
 ar1 <- corAR1(form = ~ visit | subject)
 
-fits <- list(
+fit_all <- function() list(
   independent = by_gls(),
   ar1 = by_gls(correlation = ar1),
   compound = by_gls(correlation = corCompSymm(form = ~ 1 | subject)),
@@ -25,7 +24,15 @@ fits <- list(
   ml_additive = by_lme(~ 1 | subject, distance ~ sex + age, method = "ML")
 )
 
-one <- function(fit) {
+# The errors of the variances come from differences. The default step leaves rounding in their third
+# digit, and a longer one a bias in proportion to it, which two steps remove by extrapolation.
+tight$.relStep <- 2e-3
+coarse <- fit_all()
+tight$.relStep <- 1e-3
+fits <- fit_all()
+log_sigma_se <- function(fit) sqrt(fit$apVar["lSigma", "lSigma"])
+
+one <- function(fit, rough) {
   mixed <- inherits(fit, "lme")
   list(
     coef = unname(if (mixed) fixef(fit) else coef(fit)),
@@ -34,7 +41,7 @@ one <- function(fit) {
     variance = fit$sigma^2,
     random = if (mixed) as.vector(getVarCov(fit)),
     # The error of log(sigma).
-    log_sigma_se = if (is.matrix(fit$apVar)) sqrt(fit$apVar["lSigma", "lSigma"]),
+    log_sigma_se = if (is.matrix(fit$apVar)) 2 * log_sigma_se(fit) - log_sigma_se(rough),
     residuals = lapply(
       c(response = "response", pearson = "pearson", normalized = "normalized"),
       function(type) as.vector(residuals(fit, type = type))[1:12]
@@ -58,6 +65,6 @@ test <- function(pair) {
 }
 
 cat(jsonlite::toJSON(
-  list(fits = lapply(fits, one), tests = lapply(pairs, test)),
+  list(fits = Map(one, fits, coarse), tests = lapply(pairs, test)),
   auto_unbox = TRUE, digits = I(9), null = "null"
 ), "\n", sep = "")
