@@ -85,14 +85,15 @@ def test_intervals_cover_in_a_survey():
 
 
 _LARGE = """
-import resource, numpy as np, jaxfa
+import numpy as np, jaxfa
+from tests.memory import peak_bytes
 from tests.ordinal.cases import answers
 truth = np.repeat(np.eye(5), 20, axis=0) * 0.7
 data, _ = answers(np.random.default_rng(0), 10_000, truth, [-1.3, -0.6, 0, 0.6, 1.3])
 fit = jaxfa.fit(data, 5, ordered=True).rotate("geomin")
 errors = fit.standard_errors().loadings.to_numpy()
 assert 0.003 < errors.min() and errors.max() < 0.02 and fit.lr_test().p_value > 1e-3
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6)
+print(peak_bytes() / 1e9)
 """
 
 

@@ -99,7 +99,8 @@ def test_a_large_fit_is_batched_and_in_few_blocks_if_memory_allows():
         with accelerator(memory) as costs:
             found = jaxfa.fit(data, 2, "t", n_starts=4).loglik
         assert found == pytest.approx(expected, abs=1e-4)
-        ((_, (objective, *_)),) = costs.programs.values()
+        # A start whose last step loses a little goes to BFGS, which has a program of its own.
+        (objective,) = [own for _, (own, *_, finishing) in costs.programs.values() if not finishing]
         rows = objective.problem.rows
         assert (costs.calls[0], rows.weights.size / rows.block) == ((size, size), n_blocks)
         check_memory_is_overestimated(costs)

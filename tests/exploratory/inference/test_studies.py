@@ -25,9 +25,10 @@ LOADINGS = PATTERN @ np.linalg.cholesky([[1, 0.3], [0.3, 1]])
 FAMILIES = [Normal(), StudentT(df=5.0), SkewT(skewness=np.array([1.5, 1.0]), df=5.0)]
 
 LARGE_MODEL = """
-import json, resource, time
+import json, time
 import numpy as np
 import jaxfa
+from tests.memory import peak_bytes
 
 rng = np.random.default_rng(0)
 loadings = 0.7 * np.eye(10)[np.arange(135) % 10] + 0.1 * rng.normal(size=(135, 10))
@@ -37,7 +38,7 @@ fit = jaxfa.fit(values, 10, "t", n_starts=1).rotate("geomin").standardized()
 start = time.perf_counter()
 errors = fit.standard_errors().loadings.to_numpy()
 seconds = time.perf_counter() - start
-peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+peak = peak_bytes()
 print(json.dumps({"seconds": seconds, "peak": peak, "range": [errors.min(), errors.max()]}))
 """
 
