@@ -198,16 +198,16 @@ def _mass(
         raise ValueError("Some parameter is the same in every draw: the chains have not moved.")
     points = points[:: max(1, total // max(_ENOUGH_DRAWS, _ENOUGH_PER_PARAMETER * size))]
     first = fit_mixture(points, np.ones(len(points)), rng)
-    pilot, logs = next(_weighted_points(density, first, rng, _ROUND))
-    terms = np.zeros(0)
+    seen, terms = [*_weighted_points(density, first, rng, _ROUND)], []
     for _ in range(n_batches):
+        pilot, logs = map(np.concatenate, zip(*seen, strict=True))
         weights = np.r_[np.ones(len(points)), effective_size(logs) * softmax(logs)]
         proposal = fit_mixture(np.r_[points, pilot], weights, rng)
         for fresh, own in _weighted_points(density, proposal, rng, n_samples):
-            terms = np.r_[terms, own]
+            terms.append(own)
             if n_batches > 1:
-                pilot, logs = np.r_[pilot, fresh], np.r_[logs, own]
-        if (average := independent_average(terms)).se < _ENOUGH_ERROR:
+                seen.append((fresh, own))
+        if (average := independent_average(np.concatenate(terms))).se < _ENOUGH_ERROR:
             break
     return average
 
