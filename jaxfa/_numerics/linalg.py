@@ -143,7 +143,7 @@ def _minus_terms_jvp(
 
 
 def minus_product(total: Array, left: Array, right: Array) -> Array:
-    """total - left @ right. A few terms fuse with what follows, which is thrice as fast."""
+    """total - left @ right. A few terms fuse with what follows, where a product would not."""
     if len(left) >= _MANY_ROWS and len(right) <= _FEW_TERMS:
         return _minus_terms(total, left, right)
     return total - left @ right
